@@ -1,0 +1,34 @@
+import type { DescMessage, DescService, Message, MessageShape } from "@bufbuild/protobuf";
+import type { RequestContext } from "./context.js";
+
+/** A generated message as plain data: every field, and none of the runtime's markers. */
+export type Plain<T> = T extends Message
+  ? { [K in keyof T as Exclude<K, "$typeName" | "$unknown">]: Plain<T[K]> }
+  : T extends (infer Item)[]
+    ? Plain<Item>[]
+    : T;
+
+type Operation<Method> = Method extends {
+  methodKind: infer Kind;
+  input: infer Input extends DescMessage;
+  output: infer Output extends DescMessage;
+}
+  ? (
+      request: Plain<MessageShape<Input>>,
+      context: RequestContext,
+    ) => Kind extends "unary"
+      ? Promise<Plain<MessageShape<Output>>>
+      : AsyncIterable<Plain<MessageShape<Output>>>
+  : never;
+
+/**
+ * A proto service as an interface that knows no transport. The domain implements it, and so does
+ * the gateway's RPC client; REST routes and RPC handlers are written against it.
+ */
+export type Api<Service extends DescService> = {
+  readonly [Name in keyof Service["method"]]: Operation<Service["method"][Name]>;
+};
+
+/** How code that walks a service's descriptor sees the methods of an Api. */
+export type UnaryOperation = (request: object, context: RequestContext) => Promise<object>;
+export type StreamOperation = (request: object, context: RequestContext) => AsyncIterable<object>;
