@@ -42,16 +42,20 @@ export function createAddressGuard(allowed: readonly string[]): (address: string
   const ranges = allowed.map(parseRange);
   return (text) => {
     if (isIP(text) === 0 || text.includes("%")) return false;
-    const given = parseAddress(text);
-    // The kernel sends to a mapped address over IPv4, so it is that IPv4 address.
-    const address = within(given, MAPPED) ? lastFourBytes(given) : given;
+    const address = destination(text);
     return isPublic(address) || ranges.some((range) => within(address, range));
   };
 }
 
 /** Whether `address` is in `range`, which is a CIDR or a bare address. */
 export function inRange(address: string, range: string): boolean {
-  return within(parseAddress(address), parseRange(range));
+  return within(destination(address), parseRange(range));
+}
+
+/** The kernel sends to a mapped address over IPv4, so it counts as that IPv4 address. */
+function destination(text: string): Address {
+  const address = parseAddress(text);
+  return within(address, MAPPED) ? lastFourBytes(address) : address;
 }
 
 function isPublic(address: Address): boolean {

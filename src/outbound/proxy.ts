@@ -9,7 +9,7 @@ export type ProxyChooser = (url: URL) => URL | undefined;
 
 type Exemption = (host: string, port: number) => boolean;
 
-const LOOPBACK = "localhost,127.0.0.0/8,::1,::ffff:127.0.0.0/104";
+const LOOPBACK = "localhost,127.0.0.0/8,::1";
 
 /** Reads HTTP_PROXY, HTTPS_PROXY and NO_PROXY, or their lower-case twins, by Go's rules. */
 export function createProxyChooser(env: NodeJS.ProcessEnv): ProxyChooser {
