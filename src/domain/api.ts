@@ -1,4 +1,10 @@
-import type { DescMessage, DescService, Message, MessageShape } from "@bufbuild/protobuf";
+import type {
+  DescMessage,
+  DescMethod,
+  DescService,
+  Message,
+  MessageShape,
+} from "@bufbuild/protobuf";
 import type { RequestContext } from "./context.js";
 
 /** A generated message as plain data: every field, and none of the runtime's markers. */
@@ -32,3 +38,12 @@ export type Api<Service extends DescService> = {
 /** How code that walks a service's descriptor sees the methods of an Api. */
 export type UnaryOperation = (request: object, context: RequestContext) => Promise<object>;
 export type StreamOperation = (request: object, context: RequestContext) => AsyncIterable<object>;
+
+export function operationOf<Kind extends UnaryOperation | StreamOperation>(
+  api: object,
+  method: DescMethod,
+): Kind {
+  const operation = (api as Record<string, Kind | undefined>)[method.localName];
+  if (operation === undefined) throw new Error(`${method} is not implemented`);
+  return operation.bind(api) as Kind;
+}

@@ -60,6 +60,13 @@ export function unavailable(reason: string, message: string, cause?: unknown): D
   return new DomainError("unavailable", reason, message, { retryAfterSeconds: 1, cause });
 }
 
+/** The gateway got no answer from a service, as opposed to an error that the service sent. */
+export const BACKEND_UNAVAILABLE = "BACKEND_UNAVAILABLE";
+
+export function backendUnavailable(cause?: unknown): DomainError {
+  return unavailable(BACKEND_UNAVAILABLE, "the service is unavailable", cause);
+}
+
 export function canceled(): DomainError {
   return new DomainError("canceled", "CANCELED", "the client went away");
 }
@@ -77,3 +84,10 @@ export function toDomainError(error: unknown): DomainError {
 
 /** A failure to start that the operator can mend. It is printed as one line, without a stack. */
 export class StartupError extends Error {}
+
+/** The innermost message of an error: the one that tells an operator what to mend. */
+export function causeOf(error: unknown): string {
+  if (error instanceof AggregateError) return causeOf(error.errors[0]);
+  if (!(error instanceof Error)) return String(error);
+  return error.cause === undefined ? error.message : causeOf(error.cause);
+}

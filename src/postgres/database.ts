@@ -1,6 +1,7 @@
 import pg from "pg";
 import { unavailable } from "../domain/errors.js";
 import type { Logger } from "../domain/logger.js";
+import type { Tracer } from "../domain/tracer.js";
 import { cancelStatement } from "./cancel.js";
 
 export interface QueryOptions {
@@ -32,6 +33,7 @@ export interface DatabaseOptions {
   readonly url: string;
   readonly poolSize: number;
   readonly logger: Logger;
+  readonly tracer?: Tracer;
 }
 
 const CONNECT_TIMEOUT_MS = 3000;
@@ -55,7 +57,7 @@ export function databaseUnavailable(cause?: unknown): Error {
  * A connection pool that uses no session state (no named statements, session locks or start-up
  * parameters), so it works behind PgBouncer in transaction mode.
  */
-export function createDatabase({ url, poolSize, logger }: DatabaseOptions): Database {
+export function createDatabase({ url, poolSize, logger, tracer }: DatabaseOptions): Database {
   const pool = new pg.Pool({
     connectionString: url,
     max: poolSize,
@@ -85,7 +87,7 @@ export function createDatabase({ url, poolSize, logger }: DatabaseOptions): Data
             throw databaseUnavailable(error);
           });
     try {
-      return await work({ query });
+      return await work({ query: tracer?.isRecording() ? traced(tracer, query) : query });
     } finally {
       client.release(broken);
     }
@@ -120,6 +122,18 @@ export function createDatabase({ url, poolSize, logger }: DatabaseOptions): Data
         PING_TIMEOUT_MS,
         pool.end().then(() => true),
       )),
+  };
+}
+
+/** The span holds the statement and never its values. */
+function traced(tracer: Tracer, query: Queryable["query"]): Queryable["query"] {
+  return (sql, values, options) => {
+    const name = /\b(INSERT|UPDATE|DELETE|SELECT|BEGIN|COMMIT|ROLLBACK)\b/.exec(sql)?.[1] ?? "SQL";
+    const attributes = {
+      "db.system.name": "postgresql",
+      "db.query.text": sql.replace(/\s+/g, " ").trim(),
+    };
+    return tracer.clientSpan(name, attributes, () => query(sql, values, options));
   };
 }
 

@@ -2,8 +2,9 @@ import { readdir, readFile } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Database } from "./database.js";
 
-/** A folder under `migrations/`. Each has its own history, so services may share a database. */
-export type Schema = "user" | "caller" | "gateway";
+/** The folders under `migrations/`. Each has its own history, so services may share a database. */
+export const schemas = ["user", "caller", "gateway"] as const;
+export type Schema = (typeof schemas)[number];
 
 const UNLIMITED = { timeoutMs: Number.POSITIVE_INFINITY };
 // One lock for all schemas, because each of them may be the first to create an extension.

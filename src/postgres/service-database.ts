@@ -1,4 +1,4 @@
-import type { Logger } from "../domain/logger.js";
+import { causeOf } from "../domain/errors.js";
 import {
   createDatabase,
   type Database,
@@ -25,7 +25,7 @@ export interface ServiceDatabaseOptions extends DatabaseOptions {
  * then, so a service can start before its database does.
  */
 export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDatabase {
-  const logger: Logger = options.logger;
+  const { logger } = options;
   const database = createDatabase(options);
   let migrated = false;
   let closed = false;
@@ -60,11 +60,4 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
       return database.close();
     },
   };
-}
-
-/** The innermost message of an error: the one that tells an operator what to mend. */
-export function causeOf(error: unknown): string {
-  if (error instanceof AggregateError) return causeOf(error.errors[0]);
-  if (!(error instanceof Error)) return String(error);
-  return error.cause === undefined ? error.message : causeOf(error.cause);
 }

@@ -1,0 +1,22 @@
+const PRINTABLE_ASCII = /^[ -~]*$/;
+const INVISIBLE = /[\p{Default_Ignorable_Code_Point}\p{Cf}]/gu;
+
+/**
+ * What two texts share if they differ only in case, Unicode form or invisible characters. It
+ * follows Unicode's NFKC_Casefold. Folded texts are stored, so a change here needs a migration.
+ */
+export function fold(text: string): string {
+  if (PRINTABLE_ASCII.test(text)) return text.toLowerCase().trim();
+  const visible = text.normalize("NFKD").replace(INVISIBLE, "").normalize("NFKD");
+  return foldCase(visible).normalize("NFKC").trim();
+}
+
+/** JavaScript has no case folding. Going down, up and down again joins ẞ, ß and SS. */
+function foldCase(text: string): string {
+  return (
+    text
+      // Dotless ı is a letter of its own, and would come back as i.
+      .replace(/[^ı]+/gu, (run) => run.toLowerCase().toUpperCase().toLowerCase())
+      .replaceAll("ς", "σ")
+  );
+}
