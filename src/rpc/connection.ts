@@ -1,0 +1,73 @@
+import http2, {
+  type ClientHttp2Session,
+  type ClientHttp2Stream,
+  type OutgoingHttpHeaders,
+} from "node:http2";
+import { backendUnavailable } from "../domain/errors.js";
+
+const PING_EVERY_MS = 2000;
+// Two silent intervals, so that a pause of our own event loop does not count against the peer.
+const MISSED_PINGS = 2;
+// A Node server takes 1000 quick resets for an attack and drops the connection, other calls included.
+const RESETS_PER_SESSION = 500;
+
+/** An HTTP/2 connection to a back end. It is opened on demand, and again whenever it is lost. */
+export interface Connection {
+  readonly url: string;
+  request(headers: OutgoingHttpHeaders): ClientHttp2Stream;
+  close(): void;
+}
+
+export function createConnection(url: string): Connection {
+  const sessions = new Set<ClientHttp2Session>();
+  let current: ClientHttp2Session | undefined;
+  let resets = 0;
+
+  function open(): ClientHttp2Session {
+    const session = http2.connect(url, { maxSessionMemory: 256, peerMaxConcurrentStreams: 10_000 });
+    sessions.add(session);
+    resets = 0;
+    // Each open stream fails with the same error.
+    session.on("error", () => {});
+    session.once("close", () => sessions.delete(session));
+    dropWhenSilent(session);
+    return session;
+  }
+
+  function countReset(this: ClientHttp2Stream): void {
+    if (this.rstCode === http2.constants.NGHTTP2_CANCEL) resets += 1;
+  }
+
+  return {
+    url,
+    request(headers) {
+      if (resets >= RESETS_PER_SESSION) current?.close();
+      if (current === undefined || current.closed || current.destroyed) current = open();
+      try {
+        return current.request(headers, { endStream: false }).on("close", countReset);
+      } catch (error) {
+        current.close();
+        throw backendUnavailable(error);
+      }
+    },
+    close() {
+      for (const session of sessions) session.destroy();
+    },
+  };
+}
+
+/** A frozen or unplugged peer closes nothing, so its calls would wait for their whole deadline. */
+function dropWhenSilent(session: ClientHttp2Session): void {
+  let missed = 0;
+  const timer = setInterval(() => {
+    // A closing session cannot ping; its calls have their deadlines.
+    if (session.closed || session.destroyed) return;
+    if (missed++ === MISSED_PINGS) session.destroy(new Error("the back end stopped answering"));
+    else if (!session.connecting) {
+      session.ping((error) => {
+        if (error === null) missed = 0;
+      });
+    }
+  }, PING_EVERY_MS).unref();
+  session.once("close", () => clearInterval(timer));
+}

@@ -1,0 +1,37 @@
+import { randomUUID } from "node:crypto";
+import { type ServerResponse, STATUS_CODES } from "node:http";
+import type { Duplex } from "node:stream";
+import { DomainError } from "../domain/errors.js";
+import { errorBody, JSON_TYPE, slowRequest } from "../http/error-body.js";
+
+/** Answers HTTP/1.1 that never became a request, in the same shape as every other error. */
+export function answerClientError(cause: NodeJS.ErrnoException, socket: Duplex): void {
+  // Node's own handler reads this field too: bytes must not land inside a reply under way.
+  const replying = (socket as { _httpMessage?: ServerResponse })._httpMessage?.headersSent;
+  if (socket.writable && !replying) {
+    const [status, error] = describe(cause.code);
+    const requestId = randomUUID();
+    const body = errorBody(error, requestId, status);
+    socket.write(
+      `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nconnection: close\r\n` +
+        `x-request-id: ${requestId}\r\ncontent-type: ${JSON_TYPE}\r\n` +
+        `content-length: ${Buffer.byteLength(body)}\r\n\r\n${body}`,
+    );
+  }
+  socket.destroy();
+}
+
+function describe(code: string | undefined): [status: number, error: DomainError] {
+  if (code === "ERR_HTTP_REQUEST_TIMEOUT") return [408, slowRequest()];
+  if (code === "HPE_HEADER_OVERFLOW") {
+    return [
+      431,
+      new DomainError("too_large", "HEADERS_TOO_LARGE", "the URL and headers are over 64 KiB"),
+    ];
+  }
+  const message =
+    code === "HPE_INVALID_URL"
+      ? "the URL holds characters that must be percent-encoded"
+      : "the request is not valid HTTP";
+  return [400, new DomainError("invalid", "MALFORMED_REQUEST", message)];
+}

@@ -1,0 +1,36 @@
+import type { Socket } from "node:net";
+
+const HTTP2_PREFACE = Buffer.from("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
+
+export type Protocol = "http/1.1" | "h2";
+
+/** The protocol that a connection's first bytes show, or undefined while they could be either. */
+export function protocolOf(firstBytes: Buffer): Protocol | undefined {
+  const length = Math.min(firstBytes.length, HTTP2_PREFACE.length);
+  if (HTTP2_PREFACE.compare(firstBytes, 0, length, 0, length) !== 0) return "http/1.1";
+  return length === HTTP2_PREFACE.length ? "h2" : undefined;
+}
+
+/**
+ * Reads until the protocol is clear, puts the bytes back and hands over the paused socket.
+ * Node's servers speak one cleartext protocol each, so this is what lets one port speak both.
+ */
+export function sniff(
+  socket: Socket,
+  timeoutMs: number,
+  handOver: (protocol: Protocol) => void,
+): void {
+  let seen: Buffer = Buffer.alloc(0);
+  const giveUp = (): void => void socket.destroy();
+  const timer = setTimeout(giveUp, timeoutMs);
+  const onData = (chunk: Buffer): void => {
+    seen = Buffer.concat([seen, chunk]);
+    const protocol = protocolOf(seen);
+    if (protocol === undefined) return;
+    clearTimeout(timer);
+    socket.off("data", onData).off("end", giveUp).pause().unshift(seen);
+    handOver(protocol);
+  };
+  socket.on("data", onData).on("end", giveUp).on("error", giveUp);
+  socket.once("close", () => clearTimeout(timer));
+}
