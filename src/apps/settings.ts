@@ -33,6 +33,7 @@ export const definitions = {
   MAX_IN_FLIGHT: { type: wholeNumber(1, 1_000_000), default: "4096" },
   SHUTDOWN_DELAY_MS: { type: wholeNumber(0, 300_000), default: "0" },
   OTEL_EXPORTER_OTLP_ENDPOINT: { type: url("http", "https") },
+  OTEL_EXPORTER_OTLP_TRACES_ENDPOINT: { type: url("http", "https") },
   OTEL_SERVICE_NAME: { type: text("a name") },
 
   CALLER_TIMEOUT_MS: { type: wholeNumber(1, 25_000), default: "2000" },

@@ -1,0 +1,22 @@
+#!/usr/bin/env node
+import { createRequire } from "node:module";
+import { Command } from "commander";
+import { StartupError } from "../domain/errors.js";
+import { addKeysCommands } from "./keys.js";
+import { addMigrateCommand } from "./migrate.js";
+import { addServeCommands } from "./serve.js";
+
+const { version, description } = createRequire(import.meta.url)("../../package.json");
+const program = new Command("twotier").description(description).version(version);
+addServeCommands(program);
+addMigrateCommand(program);
+addKeysCommands(program);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  console.error(error instanceof StartupError ? `twotier: ${error.message}` : error);
+  process.exitCode = 1;
+}
+// Everything has been closed in order; a socket to a peer that hangs must not hold the process.
+process.stdout.write("", () => process.exit());

@@ -1,0 +1,93 @@
+import {
+  context,
+  type Tracer as OtelTracer,
+  propagation,
+  ROOT_CONTEXT,
+  type Span,
+  SpanKind,
+  type SpanOptions,
+  SpanStatusCode,
+  trace,
+} from "@opentelemetry/api";
+import { NodeSDK } from "@opentelemetry/sdk-node";
+import type { CallerTracing } from "../domain/caller/ports.js";
+import { causeOf, DomainError } from "../domain/errors.js";
+import type { Logger } from "../domain/logger.js";
+import type { Tracer } from "../domain/tracer.js";
+import type { Observer } from "../http/observer.js";
+import { createCallerTracing } from "./caller-spans.js";
+import { createServerSpans } from "./server-spans.js";
+
+const FLUSH_LIMIT_MS = 3000;
+
+export interface Tracing {
+  readonly tracer: Tracer;
+  readonly observer: Observer;
+  readonly caller: CallerTracing;
+  /** Sends the last spans, and gives up on a collector that does not answer. */
+  close(): Promise<void>;
+}
+
+export type RunInSpan = <Result>(
+  name: string,
+  options: SpanOptions,
+  work: (span: Span) => Promise<Result>,
+) => Promise<Result>;
+
+/** Starts the SDK, which reads the standard OTEL_* settings. This module is loaded only when tracing is on. */
+export function startTracing(serviceName: string, logger: Logger): Tracing {
+  const sdk = new NodeSDK({ serviceName, metricReaders: [], logRecordProcessors: [] });
+  // The SDK registers one provider for a process. Services that share a process each take a tracer
+  // from their own before the next replaces it, and so keep their own names.
+  trace.disable();
+  sdk.start();
+  const otel = trace.getTracer("twotier");
+  const runInSpan = spanRunner(otel);
+
+  return {
+    tracer: {
+      isRecording: () => trace.getActiveSpan()?.isRecording() === true,
+      clientSpan: (name, attributes, work) =>
+        runInSpan(name, { kind: SpanKind.CLIENT, attributes }, work),
+      headers() {
+        const headers: Record<string, string> = {};
+        propagation.inject(context.active(), headers);
+        return headers;
+      },
+    },
+    observer: createServerSpans(otel),
+    caller: createCallerTracing(runInSpan),
+    close: () =>
+      new Promise((resolve) => {
+        const giveUp = (cause: string): void =>
+          resolve(logger.warn({ cause }, "the last spans were not sent"));
+        const timer = setTimeout(giveUp, FLUSH_LIMIT_MS, "the collector did not answer");
+        sdk
+          .shutdown()
+          .then(resolve, (error) => giveUp(causeOf(error)))
+          .finally(() => clearTimeout(timer));
+      }),
+  };
+}
+
+function spanRunner(otel: OtelTracer): RunInSpan {
+  return (name, options, work) =>
+    otel.startActiveSpan(
+      name,
+      options,
+      options.root ? ROOT_CONTEXT : context.active(),
+      async (span) => {
+        try {
+          return await work(span);
+        } catch (error) {
+          const { name: type, message } = error instanceof Error ? error : new Error(String(error));
+          span.setAttribute("error.type", error instanceof DomainError ? error.reason : type);
+          span.recordException({ name: type, message });
+          span.setStatus({ code: SpanStatusCode.ERROR, message });
+          throw error;
+        } finally {
+          span.end();
+        }
+      },
+    );
+}
