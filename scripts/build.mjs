@@ -1,0 +1,67 @@
+// Compiles src/ to dist/. With --if-stale, only when the sources have changed since the last build.
+import { spawnSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import * as fs from "node:fs";
+import { dirname, join } from "node:path";
+import { fileURLToPath } from "node:url";
+
+process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+const STAMP = "dist/.sources";
+const BIN = "cli/main.js";
+const TSC = "node_modules/typescript/bin/tsc";
+
+function filesIn(folder) {
+  if (!fs.existsSync(folder)) return [];
+  const names = fs.readdirSync(folder, { recursive: true });
+  return names.filter((name) => fs.statSync(join(folder, name)).isFile()).sort();
+}
+
+function read(file) {
+  return fs.existsSync(file) ? fs.readFileSync(file, "utf8") : undefined;
+}
+
+/** By content, since a pull or a copy sets the times of files as it likes. */
+function hashSources() {
+  const sources = filesIn("src").map((name) => join("src", name));
+  const hash = createHash("sha256");
+  for (const file of ["tsconfig.json", "package-lock.json", ...sources]) {
+    hash.update(`${file}\0${read(file)}\0`);
+  }
+  return hash.digest("hex");
+}
+
+/** Replaces whole files, so that a process which starts meanwhile never loads half of one. */
+function publish(fresh) {
+  const names = new Set(filesIn(fresh));
+  if (!names.has(BIN)) return;
+  for (const name of names) {
+    const target = join("dist", name);
+    if (read(target) === read(join(fresh, name))) continue;
+    fs.mkdirSync(dirname(target), { recursive: true });
+    fs.renameSync(join(fresh, name), target);
+  }
+  for (const name of filesIn("dist")) {
+    if (!names.has(name)) fs.rmSync(join("dist", name), { force: true });
+  }
+  fs.chmodSync(join("dist", BIN), 0o755);
+}
+
+const sources = hashSources();
+if (process.argv.includes("--if-stale")) {
+  if (read(STAMP) === sources && fs.existsSync(join("dist", BIN))) process.exit(0);
+  // An install without dev dependencies runs this too, and has nothing to build with.
+  if (!fs.existsSync(TSC)) process.exit(0);
+}
+
+fs.mkdirSync("node_modules/.cache", { recursive: true });
+const fresh = fs.mkdtempSync("node_modules/.cache/build-");
+try {
+  const { status } = spawnSync(process.execPath, [TSC, "-p", ".", "--outDir", fresh], {
+    stdio: "inherit",
+  });
+  publish(fresh);
+  if (status === 0) fs.writeFileSync(STAMP, sources);
+  process.exitCode = status ?? 1;
+} finally {
+  fs.rmSync(fresh, { recursive: true, force: true });
+}
