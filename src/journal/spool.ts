@@ -81,6 +81,7 @@ export async function openSpool({
     if (closed || segment === undefined || stored.bytes >= segment.bytes) return undefined;
     const remaining = segment.bytes - stored.bytes;
     const data = await readRange(segment.path, stored.bytes, Math.min(remaining, BATCH_BYTES));
+    if (closed) return undefined;
     const end = data.lastIndexOf(NEWLINE);
     let lines: string[] = [];
     let bytes = data.length;
