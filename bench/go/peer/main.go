@@ -1,0 +1,50 @@
+// Command peer is the Go side of the benchmark: the user and caller services in their plain
+// design, with one query for each request and one goroutine for each log row.
+//
+// It does less than twotier. Its tables (schema.sql) have no search index, change feed or history
+// indexes, and it has no metrics, request ids, journal or egress guard.
+package main
+
+import (
+	"context"
+	"log"
+	"net/http"
+	"os"
+	"time"
+
+	"github.com/jackc/pgx/v4/pgxpool"
+	"golang.org/x/net/http2"
+	"golang.org/x/net/http2/h2c"
+)
+
+const (
+	poolSize     = 10 // twotier's default DATABASE_POOL_SIZE
+	maxBodyBytes = 1 << 20
+)
+
+func main() {
+	config, err := pgxpool.ParseConfig(os.Getenv("DATABASE_URL"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	config.MaxConns = poolSize
+	pool, err := pgxpool.ConnectConfig(context.Background(), config)
+	if err != nil {
+		log.Fatal(err)
+	}
+
+	users, caller := &userStore{pool}, newCaller(pool)
+	mux := http.NewServeMux()
+	mux.HandleFunc("/readyz", func(http.ResponseWriter, *http.Request) {})
+	mux.HandleFunc("/api/v1/users", users.serveCollection)
+	mux.HandleFunc("/api/v1/users/", users.serveOne)
+	mux.Handle("/user.v1.UserService/GetUser", unary(users.getUser))
+	mux.Handle("/caller.v1.CallerService/CallExternal", unary(caller.callExternal))
+
+	server := &http.Server{
+		Addr:              "127.0.0.1:" + os.Getenv("PORT"),
+		Handler:           h2c.NewHandler(mux, &http2.Server{}),
+		ReadHeaderTimeout: 5 * time.Second,
+	}
+	log.Fatal(server.ListenAndServe())
+}
