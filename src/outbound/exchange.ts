@@ -54,7 +54,10 @@ export class Exchange implements Dispatcher.DispatchHandler {
   }
 
   onResponseStart(_: unknown, statusCode: number, headers: IncomingHttpHeaders): void {
-    if (statusCode < 100) this.#fail(targetUnreachable(`${statusCode} is not an HTTP status`));
+    // undici would take these for interim responses, and then trip over its own assertions.
+    if (statusCode < 100 || statusCode === 101) {
+      this.#fail(targetUnreachable(`the status ${statusCode} is no answer to a GET`));
+    }
     if (statusCode < 200 || this.#over) return;
     this.#options.flight.endPhase("firstByteMs");
     this.#statusCode = statusCode;

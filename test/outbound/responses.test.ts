@@ -156,12 +156,14 @@ describe("a broken response", () => {
     ["has the status 000", response("Content-Length: 0", "", "000 Nothing")],
     ["has the status 099", response("Content-Length: 0", "", "099 Nothing")],
     ["switches protocols", response("Connection: upgrade\r\nUpgrade: x", "", "101 Switching")],
+    ["has the status 101 alone", "HTTP/1.1 101 Switching\r\n\r\n"],
     ["has 1 MiB of headers", response(`X: ${"a".repeat(MIB)}`)],
     ["stops within its headers", "HTTP/1.1 200 OK\r\nContent-"],
   ])("that %s is a failed call", async (_, bytes) => {
     const error = await failureOf(callTargetThatSends(bytes));
     expect(error).toMatchObject({ code: "target_unreachable", reason: "TARGET_UNREACHABLE" });
     expect(error.message).toMatch(/^call failed: \P{Cc}+$/u);
+    expect(error.message).not.toMatch(/assert/);
   });
 });
 
