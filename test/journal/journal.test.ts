@@ -1,80 +1,18 @@
-import {
-  appendFileSync,
-  cpSync,
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from "node:fs";
+import { appendFileSync, cpSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import fc from "fast-check";
-import { describe, expect, onTestFinished, test } from "vitest";
-import { createCallIds } from "../../src/domain/caller/call-id.js";
-import { zeroTimings } from "../../src/domain/caller/timings.js";
+import { describe, expect, test } from "vitest";
 import {
   decodeRecord,
   encodeRecord,
   SET_ASIDE_FILE,
   segmentName,
 } from "../../src/journal/format.js";
-import { openJournal } from "../../src/journal/journal.js";
-import { createCallInserter } from "../../src/postgres/call-insert.js";
 import { migrate } from "../../src/postgres/migrator.js";
-import { emptyDatabase, recordingLogger, temporaryFolder } from "../caller/harness.js";
-
-const nextId = createCallIds();
-const DROPPED = "call log records were dropped";
-
-function makeRecords(count: number, url = "http://a.test/") {
-  return Array.from({ length: count }, () => ({
-    id: nextId(Date.now()),
-    startedAt: Date.now(),
-    url,
-    host: "a.test",
-    statusCode: 200,
-    bodyLength: 2,
-    durationMs: 1,
-    finalUrl: url,
-    redirectCount: 0,
-    contentType: "",
-    timings: zeroTimings(),
-    tlsExpiresAt: 0,
-  }));
-}
-
-const idsOf = (records) => records.map(({ id }) => id).sort();
-const logFiles = (folder) => readdirSync(folder).filter((name) => name.endsWith(".log"));
-
-/** Until the test migrates the database, every insert fails as in an outage. */
-async function open(database, folder = temporaryFolder(), maxBytes = 2 ** 30) {
-  const { logger, logged, lines } = recordingLogger();
-  const journal = await openJournal({
-    folder,
-    maxBytes,
-    logger,
-    insert: createCallInserter(database),
-  });
-  onTestFinished(journal.close);
-  return {
-    ...journal,
-    folder,
-    logged,
-    lines,
-    write: (records) => Promise.all(records.map(journal.record)).then(() => records),
-    stored: () => expect.poll(() => journal.stats().backlogBytes).toBe(0),
-  };
-}
-
-async function migratedDatabase() {
-  const database = await emptyDatabase();
-  await migrate(database, "caller");
-  return database;
-}
+import { emptyDatabase, temporaryFolder } from "../caller/harness.js";
+import { idsOf, logFiles, makeRecords, migratedDatabase, open } from "./fixtures.js";
 
 test("a line holds any text, and shows a change to any of its bytes", () => {
   fc.assert(
@@ -202,77 +140,5 @@ describe("a damaged journal", () => {
     expect(readFileSync(join(folder, SET_ASIDE_FILE), "utf8")).toBe(badLine);
     expect(logFiles(folder)).toContain("0000000000000009.v2.log");
     expect(journal.lines[0].message).toMatch(/another format version/);
-  });
-});
-
-describe("loss is logged and counted, and ends by itself,", () => {
-  test("when the journal is full", async () => {
-    const database = await emptyDatabase();
-    const journal = await open(database, undefined, 65_536);
-    const records = [];
-    for (let round = 0; round < 10; round++)
-      records.push(...(await journal.write(makeRecords(50))));
-    const { backlogRecords, droppedRecords } = journal.stats();
-    const onDisk = logFiles(journal.folder).reduce(
-      (sum, name) => sum + statSync(join(journal.folder, name)).size,
-      0,
-    );
-    expect(onDisk).toBeLessThanOrEqual(65_536);
-    expect(onDisk).toBeGreaterThan(65_000);
-    expect(backlogRecords + droppedRecords).toBe(500);
-    await expect.poll(() => journal.logged(DROPPED).at(-1).dropped_total).toBe(droppedRecords);
-    expect(journal.logged(DROPPED)[0].cause).toContain("CALLER_JOURNAL_MAX_BYTES");
-
-    await migrate(database, "caller");
-    await journal.stored();
-    const later = await journal.write(makeRecords(50));
-    await journal.stored();
-    expect(await database.ids()).toEqual(idsOf([...records.slice(0, backlogRecords), ...later]));
-  });
-
-  async function expectRecovery(journal, database) {
-    const isKept = async () => {
-      const before = journal.stats().droppedRecords;
-      await journal.write(makeRecords(1));
-      return journal.stats().droppedRecords === before;
-    };
-    await expect.poll(isKept).toBe(true);
-    await journal.stored();
-    expect(await database.ids()).toHaveLength(1);
-  }
-
-  test("when the folder cannot be made", async () => {
-    const database = await migratedDatabase();
-    const obstacle = join(temporaryFolder(), "data");
-    writeFileSync(obstacle, "");
-    const journal = await open(database, join(obstacle, "journal"));
-    await journal.write(makeRecords(3));
-    expect(journal.stats().droppedRecords).toBe(3);
-    expect(journal.logged(DROPPED)).toMatchObject([
-      { dropped: 3, cause: expect.stringContaining("DATA_DIR") },
-    ]);
-    rmSync(obstacle);
-    await expectRecovery(journal, database);
-  });
-
-  test("when a file cannot be written", async () => {
-    const database = await migratedDatabase();
-    const journal = await open(database);
-    mkdirSync(join(journal.folder, segmentName(1)));
-    await journal.write(makeRecords(3));
-    expect(journal.logged(DROPPED)).toMatchObject([{ dropped: 3 }]);
-    rmSync(join(journal.folder, segmentName(1)), { recursive: true });
-    await expectRecovery(journal, database);
-  });
-
-  test("when the folder is removed with records in it", async () => {
-    const database = await emptyDatabase();
-    const journal = await open(database);
-    await journal.write(makeRecords(3));
-    rmSync(journal.folder, { recursive: true });
-    await expect.poll(() => readdirSync(journal.folder)).toHaveLength(1);
-    await expect.poll(() => journal.stats().droppedRecords).toBe(3);
-    await migrate(database, "caller");
-    await expectRecovery(journal, database);
   });
 });
