@@ -1,5 +1,6 @@
 import { EventType, type WatchUsersResponse } from "../../gen/user/v1/user_pb.js";
 import type { Plain } from "../api.js";
+import { createBatcher } from "../batcher.js";
 import { DomainError, invalidInput } from "../errors.js";
 import type { Logger } from "../logger.js";
 import { decodeToken, encodeToken } from "../paging.js";
@@ -34,6 +35,11 @@ export function createFeed({
   heartbeatMs = 15_000,
 }: FeedOptions): UserApi["watchUsers"] {
   const tail = createFeedTail(store, logger);
+  // After a restart all readers come back at once, and one statement serves those of a turn.
+  const currentState = createBatcher<undefined, FeedState>({
+    maxSize: Number.POSITIVE_INFINITY,
+    run: async (readers) => Array(readers.length).fill(await store.publish()),
+  });
 
   /** The next events; none if there are none yet, or the database is away. */
   async function eventsAfter(position: number): Promise<FeedEvent[]> {
@@ -49,7 +55,7 @@ export function createFeed({
   }
 
   return async function* watchUsers({ resumeToken }, context) {
-    const state = await store.publish();
+    const state = await currentState(undefined);
     let position = resumeToken === "" ? state.head : positionOf(resumeToken, state);
     let nextHeartbeat = 0;
     const message = (type: EventType, userId: string): Plain<WatchUsersResponse> => {

@@ -1,21 +1,52 @@
+import { STATUS_CODES } from "node:http";
 import type { Route } from "../route.js";
 import { replyMessageOf } from "../route-handler.js";
 import type { Json, Schemas } from "./schemas.js";
 
-const errorMeanings: Readonly<Record<number, string>> = {
-  400: "The body is not a JSON object, or a field is wrong.",
-  401: "The credential is missing, unknown, revoked or expired.",
-  403: "A scope is missing, or a policy refuses the request.",
-  404: "Nothing has this id.",
-  409: "The username or email is taken.",
-  410: "The resume token is older than the events that are kept.",
-  412: "The resource has changed since the etag in If-Match.",
-  413: "The body is over 1 MiB.",
-  429: "A rate limit was passed, or the server is overloaded.",
-  500: "A bug; the request id finds it in the log.",
-  502: "The target was unreachable, or its body broke off or was too large.",
-  503: "The database or a service is away.",
-  504: "The target was too slow.",
+type ErrorDoc = readonly [meaning: string, exampleReason: string, exampleMessage: string];
+
+const errorDocs: Readonly<Record<number, ErrorDoc>> = {
+  400: ["The body is not a JSON object, or a field is wrong.", "INVALID_INPUT", "invalid input"],
+  401: [
+    "The credential is missing, unknown, revoked or expired.",
+    "INVALID_CREDENTIAL",
+    "the API key has expired",
+  ],
+  403: [
+    "A scope is missing, or a policy refuses the request.",
+    "MISSING_SCOPE",
+    "the credential lacks the scope users:write",
+  ],
+  404: ["Nothing has this id.", "USER_NOT_FOUND", "user not found"],
+  409: ["The username or email is taken.", "USER_EXISTS", "user already exists"],
+  410: [
+    "The resume token is older than the events that are kept.",
+    "RESUME_TOKEN_EXPIRED",
+    "resume token expired",
+  ],
+  412: [
+    "The resource has changed since the etag in If-Match.",
+    "ETAG_MISMATCH",
+    "the user has changed",
+  ],
+  413: ["The body is over 1 MiB.", "BODY_TOO_LARGE", "the request body is over 1 MiB"],
+  429: [
+    "A rate limit was passed, or the server is overloaded.",
+    "RATE_LIMITED",
+    "over 6000 requests a minute",
+  ],
+  500: ["A bug; the request id finds it in the log.", "INTERNAL", "internal server error"],
+  502: [
+    "The target was unreachable, or its body broke off or was too large.",
+    "TARGET_UNREACHABLE",
+    "call failed: connection refused",
+  ],
+  503: [
+    "The database or a service is away.",
+    "DATABASE_UNAVAILABLE",
+    "the database is unavailable",
+  ],
+  504: ["The target was too slow.", "TARGET_TIMEOUT", "the target was too slow"],
 };
 
 const header = (description: string, type: string = "string"): Json => ({
@@ -85,7 +116,7 @@ export function responsesOf(route: Route, schemas: Schemas, secured: boolean): J
 }
 
 export const errorComponents: Json = Object.fromEntries(
-  Object.entries(errorMeanings).map(([status, description]) => [
+  Object.entries(errorDocs).map(([status, [description, reason, message]]) => [
     status,
     {
       description,
@@ -93,7 +124,12 @@ export const errorComponents: Json = Object.fromEntries(
         "X-Request-Id",
         ...(status === "429" || status === "503" ? ["Retry-After"] : []),
       ]),
-      content: { "application/json": { schema: { $ref: "#/components/schemas/Error" } } },
+      content: {
+        "application/json": {
+          schema: { $ref: "#/components/schemas/Error" },
+          example: { error: STATUS_CODES[status], message, reason, request_id: "r-1", details: [] },
+        },
+      },
     },
   ]),
 );

@@ -1,0 +1,145 @@
+import fc from "fast-check";
+import { afterAll, beforeAll, expect, test } from "vitest";
+import { ask, ask2 } from "../support/http.js";
+import { type Stack, startApp, startStack } from "../support/services.js";
+import { eventually } from "../support/wait.js";
+
+const RPC = "/user.v1.UserService/ListUsers";
+const [OUTSIDE, INSIDE, PROXY] = ["127.0.0.1", "127.0.0.2", "127.0.0.3"];
+// Other systems answer on 127.0.0.1 alone.
+const onLinux = process.platform === "linux";
+
+let stack: Stack;
+beforeAll(async () => {
+  stack = await startStack({ INTERNAL_CIDRS: `${INSIDE}, ${PROXY}`, TRUSTED_PROXIES: PROXY });
+});
+afterAll(() => stack.stop());
+
+const rpc = (localAddress: string, headers = {}, path = `/rpc${RPC}`) =>
+  ask(stack.gateway.url, path, {
+    body: {},
+    localAddress,
+    headers: { "content-type": "application/json", ...headers },
+  });
+
+test.skipIf(!onLinux).each<[number, string, Record<string, string>]>([
+  [200, INSIDE, {}],
+  [403, OUTSIDE, {}],
+  [403, OUTSIDE, { "x-forwarded-for": INSIDE }],
+  [403, INSIDE, { "x-forwarded-for": INSIDE }],
+  [403, INSIDE, { via: "1.1 relay" }],
+  [403, INSIDE, { origin: "https://evil.example" }],
+  [403, INSIDE, { origin: "http://rebound.example", host: "rebound.example" }],
+  [403, INSIDE, { "sec-fetch-site": "cross-site" }],
+  [200, PROXY, { "x-forwarded-for": INSIDE }],
+  [200, PROXY, { "x-forwarded-for": `${INSIDE}:4711, ${PROXY}`, via: "1.1 ours" }],
+  [403, PROXY, { "x-forwarded-for": OUTSIDE }],
+  [403, PROXY, { "x-forwarded-for": `${INSIDE}, ${OUTSIDE}` }],
+  [403, PROXY, { "x-forwarded-for": `${OUTSIDE}, ${INSIDE}` }],
+  [403, PROXY, { "x-forwarded-for": "unknown" }],
+  [403, PROXY, { "x-forwarded-for": "" }],
+  [403, PROXY, { forwarded: `for=${OUTSIDE}` }],
+])("RPC and metrics answer %i to %s with %j", async (status, address, headers) => {
+  expect((await rpc(address, headers)).status).toBe(status);
+  expect((await rpc(address, headers, RPC)).status).toBe(status);
+  expect(
+    (await ask(stack.gateway.url, "/metrics", { localAddress: address, headers })).status,
+  ).toBe(status);
+});
+
+test("a good key does not make a client internal", async () => {
+  expect((await rpc(OUTSIDE, stack.auth)).json).toMatchObject({
+    error: "Forbidden",
+    reason: "INTERNAL_ONLY",
+  });
+});
+
+test.skipIf(!onLinux)("an internal client reaches RPC methods and nothing else", async () => {
+  for (const path of ["/rpc/api/v1/users", "/rpc/metrics", `/rpc${RPC}/../../api/v1/users`]) {
+    expect((await rpc(INSIDE, {}, path)).json.code).toBe("unimplemented");
+  }
+});
+
+test("no spelling of a path or header reaches a back end from outside without a credential", async () => {
+  const respell = fc.constantFrom<(path: string) => string>(
+    (path) => path,
+    (path) => `/${path}`,
+    (path) => `${path}/`,
+    (path) => `${path}?/health`,
+    (path) => `${path};/docs`,
+    (path) => `${path}#/health`,
+    (path) => `/health/..${path}`,
+    (path) => `/docs/%2e%2e${path}`,
+    (path) => `/rpc${path}`,
+    (path) => path.toUpperCase(),
+    (path) => path.replace(/[aur]/, (letter) => `%${letter.charCodeAt(0).toString(16)}`),
+    (path) => path.replace(/(?<=.)\//, "%2f"),
+    (path) => path.replace(/(?<=.)\//, "\\"),
+    (path) => `${path}%zz`,
+  );
+  const header = fc.constantFrom(
+    ...["x-forwarded-for", "x-real-ip", "forwarded"].map((name) => [name, INSIDE]),
+    ...["", "Bearer", "Bearer undefined", `Basic ${stack.key}`, stack.key].map((value) => [
+      "authorization",
+      value,
+    ]),
+    ...["application/json", "application/grpc", "application/grpc-web"].map((type) => [
+      "content-type",
+      type,
+    ]),
+    ["x-twotier-principal", "key:1"],
+    ["x-http-method-override", "OPTIONS"],
+    ["x-original-url", "/health"],
+    ["connect-protocol-version", "1"],
+    ["origin", stack.gateway.url],
+    ["access-control-request-method", "GET"],
+  );
+  await fc.assert(
+    fc.asyncProperty(
+      fc.constantFrom(
+        "/api/v1/users",
+        "/api/v1/users/usr_1",
+        "/api/v1/users/events",
+        "/api/v1/calls",
+        RPC,
+        "/caller.v1.CallerService/ListCalls",
+      ),
+      fc.array(respell, { maxLength: 3 }),
+      fc.constantFrom("GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS"),
+      fc.array(header, { maxLength: 4 }),
+      fc.constantFrom("1.1", "absolute", "2"),
+      async (plain, changes, method, pairs, form) => {
+        const path =
+          (form === "absolute" ? "http://x" : "") +
+          changes.reduce((text, change) => change(text), plain);
+        const headers = { ...Object.fromEntries(pairs), "x-request-id": "intruder" };
+        const { status } = await (form === "2" ? ask2 : ask)(stack.gateway.url, path, {
+          method,
+          headers,
+        });
+        expect(status).toBeLessThan(500);
+      },
+    ),
+    { seed: 99, numRuns: 800 },
+  );
+
+  // A request that does get through shows that the logs would have told.
+  await ask(stack.gateway.url, "/api/v1/users", {
+    headers: { ...stack.auth, "x-request-id": "guest" },
+  });
+  const reached = () => [...stack.user.logs, ...stack.caller.logs].map((line) => line.request_id);
+  await eventually(() => reached().includes("guest"));
+  expect(reached()).not.toContain("intruder");
+});
+
+test("failed logins are limited by address, whatever X-Forwarded-For says, and good keys still pass", async () => {
+  const gateway = await startApp("gateway", stack.gatewayEnv);
+  const statuses = [];
+  for (let n = 0; n < 62; n++) {
+    const headers = { authorization: "Bearer wrong", "x-forwarded-for": `127.1.0.${n}` };
+    statuses.push((await ask(gateway.url, "/api/v1/users", { headers })).status);
+  }
+  expect(statuses).toEqual([...Array(60).fill(401), 429, 429]);
+  expect((await ask(gateway.url, "/api/v1/users", { headers: stack.auth })).status).toBe(200);
+  await gateway.stop();
+});

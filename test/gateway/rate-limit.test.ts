@@ -1,0 +1,89 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { ask, rawSocket } from "../support/http.js";
+import { freePort } from "../support/process.js";
+import { createKey, type Stack, startApp, startStack } from "../support/services.js";
+import { findTool } from "../support/tools.js";
+import { eventually } from "../support/wait.js";
+
+const redisServer = findTool("redis-server");
+let stack: Stack;
+beforeAll(async () => {
+  stack = await startStack({ RATE_LIMIT_PER_MINUTE: "4" });
+});
+afterAll(() => stack.stop());
+
+const list = (url: string, key: string, headers = {}) =>
+  ask(url, "/api/v1/users", { headers: { authorization: `Bearer ${key}`, ...headers } });
+
+/** How many of twelve requests with a new key pass, spread over the gateways. */
+async function passed(gateways: { url: string }[], options = {}) {
+  const key = await createKey(stack.database.url, options);
+  const replies = await Promise.all(
+    Array.from({ length: 12 }, (_, n) => list(gateways[n % gateways.length].url, key)),
+  );
+  return replies.filter(({ status }) => status === 200).length;
+}
+
+test("each credential has its own limit, which a new X-Forwarded-For does not reset", async () => {
+  const replies = [];
+  for (let n = 0; n < 5; n++)
+    replies.push(await list(stack.gateway.url, stack.key, { "x-forwarded-for": `127.1.0.${n}` }));
+  expect(
+    replies.map(
+      ({ status, headers }) =>
+        `${status} ${headers["ratelimit-remaining"]}/${headers["ratelimit-limit"]}`,
+    ),
+  ).toEqual(["200 3/4", "200 2/4", "200 1/4", "200 0/4", "429 0/4"]);
+  expect(replies[4].json.message).toContain("RATE_LIMIT_PER_MINUTE");
+  expect(replies[4].headers["retry-after"]).toBe(replies[4].headers["ratelimit-reset"]);
+  expect(Number(replies[4].headers["retry-after"])).toBeGreaterThan(0);
+
+  expect(await passed([stack.gateway])).toBe(4);
+  expect(await passed([stack.gateway], { rateLimit: 7 })).toBe(7);
+  expect(await passed([stack.gateway], { rateLimit: 0 })).toBe(12);
+});
+
+test.skipIf(redisServer === undefined)(
+  "two gateways share one limit through Redis, and limit alone while it is away",
+  async () => {
+    const port = await freePort();
+    async function startRedis() {
+      const child = spawn(
+        redisServer as string,
+        ["--port", `${port}`, "--bind", "127.0.0.1", "--save", ""],
+        { stdio: "ignore" },
+      );
+      onTestFinished(() => void child.kill("SIGKILL"));
+      await eventually(async () => (await rawSocket(`http://127.0.0.1:${port}`)).socket.destroy());
+      return child;
+    }
+    const redis = await startRedis();
+    const gateways = await Promise.all(
+      [0, 1].map(() =>
+        startApp("gateway", { ...stack.gatewayEnv, REDIS_URL: `redis://127.0.0.1:${port}` }),
+      ),
+    );
+    const allSay = (text: string) =>
+      eventually(() =>
+        gateways.every(
+          ({ logs }) =>
+            logs.findLast(({ msg }) => msg.startsWith("Redis"))?.msg.includes(text) === true,
+        ),
+      );
+    expect(await passed(gateways)).toBe(4);
+
+    redis.kill("SIGSTOP");
+    expect(await passed(gateways)).toBe(8);
+    await allSay("limits on its own");
+    redis.kill("SIGKILL");
+    await once(redis, "exit");
+    expect(await passed(gateways)).toBe(8);
+
+    await startRedis();
+    await allSay("is back");
+    expect(await passed(gateways)).toBe(4);
+    await Promise.all(gateways.map((gateway) => gateway.stop()));
+  },
+);
