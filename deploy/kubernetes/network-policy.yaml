@@ -1,0 +1,21 @@
+# The services have no login. Only the gateway, and pods that are labelled as clients, reach them.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: services-are-internal
+spec:
+  podSelector:
+    matchExpressions:
+      - { key: app, operator: In, values: [user, caller] }
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: { app: gateway }
+        # Both labels: a pod cannot let itself in from a namespace that was not chosen.
+        - namespaceSelector:
+            matchLabels: { twotier-client: "true" }
+          podSelector:
+            matchLabels: { twotier-client: "true" }
+      ports:
+        - port: http
