@@ -32,6 +32,8 @@ export async function compare(bench, workload) {
   for (let round = 1; round <= rounds; round++)
     await inTurn(round % 2 === 1 ? cells : cells.toReversed(), async (cell) => {
       const result = await runRound(bench, workload, cell, seconds);
+      if (!(result.rate > 0))
+        throw new BenchError("a round ended before every connection was served; raise --seconds");
       cell.rounds.push(result);
       console.error(`${workload.name} ${round}/${rounds} ${cell.name}: ${result.rate | 0}/s`);
     });

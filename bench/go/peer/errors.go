@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"log"
 	"net/http"
@@ -31,6 +32,8 @@ func failureOf(err error) *failure {
 	if errors.As(err, &known) {
 		return known
 	}
-	log.Print(err)
+	if !errors.Is(err, context.Canceled) {
+		log.Print(err)
+	}
 	return errInternal
 }

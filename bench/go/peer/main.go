@@ -7,6 +7,7 @@ package main
 
 import (
 	"context"
+	"io"
 	"log"
 	"net/http"
 	"os"
@@ -45,6 +46,8 @@ func main() {
 		Addr:              "127.0.0.1:" + os.Getenv("PORT"),
 		Handler:           h2c.NewHandler(mux, &http2.Server{}),
 		ReadHeaderTimeout: 5 * time.Second,
+		// It would log a line for each client that says goodbye.
+		ErrorLog: log.New(io.Discard, "", 0),
 	}
 	log.Fatal(server.ListenAndServe())
 }
