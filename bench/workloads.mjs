@@ -32,7 +32,9 @@ export const workloads = {
     must: 1.2,
     aim: 2,
   },
-  // A check on the other driver. It has no target: one repeated id favours joined reads.
+  // These two check each driver against the other, and have no target. h2load's 64 processes
+  // take more processor time than one driver does, and one repeated id favours joined reads.
+  "rest-get-load": { ...usual, title: "REST get, one driver", request: restGet, driver: goLoad },
   "grpc-same-id": { ...usual, title: "gRPC get, one repeated id", request: rpcGet("grpc", 1) },
   single: { ...usual, title: "REST get, one in flight", request: restGet, inFlight: 1, mostP50: 2 },
   list: { ...usual, title: "list of 50", request: list, must: 0.8, aim: 1.2 },

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"log"
 	"net/http"
@@ -32,8 +31,6 @@ func failureOf(err error) *failure {
 	if errors.As(err, &known) {
 		return known
 	}
-	if !errors.Is(err, context.Canceled) {
-		log.Print(err)
-	}
+	log.Print(err)
 	return errInternal
 }

@@ -9,7 +9,7 @@ import (
 
 func (s *userStore) serveOne(w http.ResponseWriter, r *http.Request) {
 	u, err := s.get(r.Context(), strings.TrimPrefix(r.URL.Path, "/api/v1/users/"))
-	reply(w, http.StatusOK, u, err)
+	reply(w, r, http.StatusOK, u, err)
 }
 
 func (s *userStore) serveCollection(w http.ResponseWriter, r *http.Request) {
@@ -17,20 +17,23 @@ func (s *userStore) serveCollection(w http.ResponseWriter, r *http.Request) {
 		query := r.URL.Query()
 		size, _ := strconv.Atoi(query.Get("page_size"))
 		page, err := s.list(r.Context(), size, query.Get("page_token"))
-		reply(w, http.StatusOK, page, err)
+		reply(w, r, http.StatusOK, page, err)
 		return
 	}
 	var given user
 	if json.NewDecoder(http.MaxBytesReader(w, r.Body, maxBodyBytes)).Decode(&given) != nil {
-		reply(w, 0, nil, errBody)
+		reply(w, r, 0, nil, errBody)
 		return
 	}
 	u, err := s.create(r.Context(), given)
-	reply(w, http.StatusCreated, u, err)
+	reply(w, r, http.StatusCreated, u, err)
 }
 
-func reply(w http.ResponseWriter, status int, value any, err error) {
+func reply(w http.ResponseWriter, r *http.Request, status int, value any, err error) {
 	if err != nil {
+		if r.Context().Err() != nil {
+			return // The client has left.
+		}
 		f := failureOf(err)
 		status, value = f.status, map[string]string{"error": http.StatusText(f.status), "message": f.message}
 	}
