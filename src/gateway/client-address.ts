@@ -1,7 +1,7 @@
 import { isIP } from "node:net";
 import ipaddr from "ipaddr.js";
 import { type HttpRequest, headerOf } from "../http/exchange.js";
-import { isOwnOrigin } from "../http/origin.js";
+import { cannotBeRebound, isOwnOrigin, pageOriginOf } from "../http/origin.js";
 
 type Address = ipaddr.IPv4 | ipaddr.IPv6;
 
@@ -52,12 +52,11 @@ export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest
 }
 
 function isFromForeignPage(request: HttpRequest): boolean {
-  const { origin } = request.headers;
-  if (origin !== undefined && !isOwnOrigin(request, origin)) return true;
-  // A browser's GET may have no Origin, but it says where it comes from.
+  // A browser's GET to another site may have no Origin, but it says that it crosses sites.
   const site = headerOf(request, "sec-fetch-site") ?? "none";
-  if (site === "same-origin") return !isOwnOrigin(request, `http://${request.headers.host}`);
-  return site !== "none";
+  if (site !== "none" && site !== "same-origin") return true;
+  const origin = pageOriginOf(request);
+  return origin !== undefined && !(isOwnOrigin(request, origin) && cannotBeRebound(origin));
 }
 
 /** Some proxies add the port. */

@@ -49,7 +49,8 @@ export function withResilience<Service extends DescService>(
     try {
       return await breaker.execute(() =>
         call().catch((error: DomainError) => {
-          if (gotNoAnswer(error)) throw error;
+          // A client that left says nothing about the back end, so it is counted neither way.
+          if (gotNoAnswer(error) || error.code === "canceled") throw error;
           return error;
         }),
       );

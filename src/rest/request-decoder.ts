@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import { create, type DescField, ScalarType } from "@bufbuild/protobuf";
 import { FieldMaskSchema } from "@bufbuild/protobuf/wkt";
 import { type FieldProblem, invalidInput } from "../domain/errors.js";
@@ -32,7 +33,8 @@ export function createRequestDecoder(route: Route): RequestDecoder {
     if (queryAt >= 0) readQuery(request.url?.slice(queryAt + 1) ?? "", queryFields, message);
     for (const [header, field] of headerFields) {
       const value = headerOf(request, header);
-      if (value) message[field.localName] = header === "if-match" ? etagsToMatch(value) : value;
+      if (value)
+        message[field.localName] = header === "if-match" ? etagsToMatch(value) : headerText(value);
     }
     if (body !== undefined) readBodyInto(body, message);
     return message;
@@ -90,4 +92,10 @@ function problemWith(
 
 function shown(key: string): string {
   return key.slice(0, 100).toWellFormed();
+}
+
+/** Node reads a header as Latin-1, while curl and most other clients send UTF-8. */
+function headerText(value: string): string {
+  const bytes = Buffer.from(value, "latin1");
+  return isUtf8(bytes) ? bytes.toString() : value;
 }

@@ -7,7 +7,9 @@ import { backendUnavailable } from "../domain/errors.js";
 
 const PING_EVERY_MS = 2000;
 // Two silent intervals, so that a pause of our own event loop does not count against the peer.
-const MISSED_PINGS = 2;
+const SILENT_INTERVALS = 2;
+// A closing session cannot ping. This is longer than any deadline, and than the feed's heartbeat.
+const SILENT_INTERVALS_WHEN_CLOSING = 20;
 // A Node server takes 1000 quick resets for an attack and drops the connection, other calls included.
 const RESETS_PER_SESSION = 500;
 
@@ -56,18 +58,18 @@ export function createConnection(url: string): Connection {
   };
 }
 
-/** A frozen or unplugged peer closes nothing, so its calls would wait for their whole deadline. */
+/** A frozen or unplugged peer closes nothing, so its calls would wait long and its streams for ever. */
 function dropWhenSilent(session: ClientHttp2Session): void {
-  let missed = 0;
+  let heard = 0;
+  let silentIntervals = 0;
   const timer = setInterval(() => {
-    // A closing session cannot ping; its calls have their deadlines.
-    if (session.closed || session.destroyed) return;
-    if (missed++ === MISSED_PINGS) session.destroy(new Error("the back end stopped answering"));
-    else if (!session.connecting) {
-      session.ping((error) => {
-        if (error === null) missed = 0;
-      });
-    }
+    if (session.destroyed) return;
+    const { bytesRead } = session.socket;
+    silentIntervals = bytesRead === heard ? silentIntervals + 1 : 0;
+    heard = bytesRead;
+    if (silentIntervals >= (session.closed ? SILENT_INTERVALS_WHEN_CLOSING : SILENT_INTERVALS)) {
+      session.destroy(new Error("the back end stopped answering"));
+    } else if (!session.connecting && !session.closed) session.ping(() => {});
   }, PING_EVERY_MS).unref();
   session.once("close", () => clearInterval(timer));
 }

@@ -1,6 +1,6 @@
 import { DomainError } from "../domain/errors.js";
 import { type Exchange, headerOf, sendReply } from "../http/exchange.js";
-import { isLoopbackHost, isOwnOrigin } from "../http/origin.js";
+import { isLoopbackHost, isOwnOrigin, pageOriginOf } from "../http/origin.js";
 
 const EXPOSED_HEADERS = [
   "ETag, Link, Location, Retry-After, WWW-Authenticate, X-Request-Id",
@@ -22,7 +22,7 @@ export function createCors(policy: CorsPolicy): (exchange: Exchange) => boolean 
 
   return (exchange) => {
     const { request, replyHeaders } = exchange;
-    const origin = request.headers.origin;
+    const origin = pageOriginOf(request);
     if (!allowsAny) replyHeaders.vary = "Origin";
     if (origin === undefined) return true;
 

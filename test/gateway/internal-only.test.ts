@@ -31,6 +31,8 @@ test.skipIf(!onLinux).each<[number, string, Record<string, string>]>([
   [403, INSIDE, { origin: "https://evil.example" }],
   [403, INSIDE, { origin: "http://rebound.example", host: "rebound.example" }],
   [403, INSIDE, { "sec-fetch-site": "cross-site" }],
+  [403, INSIDE, { host: "rebound.example", "accept-language": "en" }],
+  [200, INSIDE, { host: "gateway.internal" }],
   [200, PROXY, { "x-forwarded-for": INSIDE }],
   [200, PROXY, { "x-forwarded-for": `${INSIDE}:4711, ${PROXY}`, via: "1.1 ours" }],
   [403, PROXY, { "x-forwarded-for": OUTSIDE }],

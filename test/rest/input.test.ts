@@ -164,6 +164,20 @@ describe.each([
     expect((await send(`?page_size=${size}`)).json.users).toHaveLength(count);
   });
 
+  test("takes an Idempotency-Key in any script", async () => {
+    const request = {
+      body: userJson(),
+      headers: { "idempotency-key": Buffer.from(`ключ${serial}`).toString("latin1") },
+    };
+    const send1 = () =>
+      ask(stack[app].url, "/api/v1/users", {
+        body: Buffer.from(request.body),
+        headers: { ...stack.auth, ...request.headers },
+      });
+    const first = await send1();
+    expect([first.status, (await send1()).json]).toEqual([201, first.json]);
+  });
+
   test("links to the next page with the same filters", async () => {
     const first = await send("?pageSize=2&query=%C3%A9+%26");
     const next = /^<\/api\/v1\/users(.*)>; rel="next"$/.exec(`${first.headers.link}`)?.[1] ?? "";

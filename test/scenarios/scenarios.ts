@@ -232,6 +232,7 @@ export function defineScenarios(names: string[], route?: (databaseUrl: string) =
 
     test("lets one of two writes with the same etag win", async () => {
       const { id, etag } = await create();
+      expect((await update({ id, etag })).etag).toBe(etag);
       const results = await Promise.allSettled(
         ["A", "B"].map((full_name) => update({ id, etag, full_name })),
       );
@@ -239,6 +240,7 @@ export function defineScenarios(names: string[], route?: (databaseUrl: string) =
         results.flatMap((result) => (result.status === "rejected" ? result.reason.reason : [])),
       ).toEqual(["ETAG_MISMATCH"]);
       await refused("DeleteUser", { id, etag }, 412);
+      await refused("UpdateUser", { id, etag }, 412);
       await refused("UpdateUser", { id, etag: (await create()).etag }, 412);
       await client.call("DeleteUser", { id, etag: (await get(id)).etag });
       await refused("DeleteUser", { id, etag }, 404);

@@ -173,6 +173,10 @@ describe("origins", () => {
     expect(
       (await from(stack.user.url, "http://rebound.example", { host: "rebound.example" })).status,
     ).toBe(403);
+    const read = (headers: object) =>
+      ask(stack.user.url, "/api/v1/users", { headers: { host: "rebound.example", ...headers } });
+    expect((await read({ "accept-language": "en" })).status).toBe(403);
+    expect((await read({})).status).toBe(200);
     const rpc = await ask(stack.user.url, "/user.v1.UserService/ListUsers", {
       body: {},
       headers: { origin: "https://evil.example", "content-type": "application/json" },

@@ -7,7 +7,7 @@ import { createOnce } from "./create-once.js";
 import { staleEtag, userExists, userNotFound } from "./errors.js";
 import { cleanFields, cleanFilter, protoNameOf, type UserField, userFields } from "./fields.js";
 import { publicIdOf, STORED_ID, storedIdOf, toUser, versionsIn } from "./identity.js";
-import type { UserStore } from "./store.js";
+import type { UserRecord, UserStore } from "./store.js";
 
 const MAX_BATCH = 1000;
 
@@ -16,6 +16,15 @@ export function createUsers(store: UserStore, watchUsers: UserApi["watchUsers"])
   /** Why a write found no user that met its condition. */
   async function missed(id: string, versions: number[] | undefined): Promise<DomainError> {
     return versions !== undefined && (await store.get(id)) ? staleEtag() : userNotFound();
+  }
+
+  /** An update that names no field is a read: it makes no event, and spoils nobody's etag. */
+  async function unchanged(
+    id: string,
+    versions: number[] | undefined,
+  ): Promise<UserRecord | undefined> {
+    const record = await store.get(id);
+    return record && versions?.includes(record.version) !== false ? record : undefined;
   }
 
   return {
@@ -37,11 +46,10 @@ export function createUsers(store: UserStore, watchUsers: UserApi["watchUsers"])
     async updateUser(request) {
       const id = requireId(request.id);
       const versions = versionsIn(request.etag, id);
-      const result = await store.update(
-        id,
-        cleanFields(fieldsToChange(request), request),
-        versions,
-      );
+      const fields = fieldsToChange(request);
+      const result = await (fields.length > 0
+        ? store.update(id, cleanFields(fields, request), versions)
+        : unchanged(id, versions));
       if (result === undefined) throw await missed(id, versions);
       if ("taken" in result) throw userExists(result);
       return { user: toUser(result) };
