@@ -3,6 +3,7 @@ import { StartupError } from "../domain/errors.js";
 import { createAuthorizer, internalOnly } from "../gateway/authorize.js";
 import { createClientFinder } from "../gateway/client-address.js";
 import type { Verifier } from "../gateway/credential.js";
+import { withJoinedReads } from "../gateway/joined-reads.js";
 import { createJwtVerifier } from "../gateway/jwt.js";
 import { openKeyRing } from "../gateway/key-ring.js";
 import { openRequestCounter } from "../gateway/request-counter.js";
@@ -27,8 +28,8 @@ import { requireSetting, type Settings } from "./settings.js";
 const USER_DEADLINE_MS = 10_000;
 const CALLER_DEADLINE_MS = 28_000;
 
-interface Backend extends ResilientApi<DescService> {
-  readonly service: DescService;
+interface Backend<Service extends DescService> extends ResilientApi<Service> {
+  readonly service: Service;
   readonly routes: readonly Route[];
   readonly connection: Connection;
 }
@@ -36,14 +37,15 @@ interface Backend extends ResilientApi<DescService> {
 export function startGateway(options: AppOptions): Promise<RunningApp> {
   return startApp("gateway", 8000, options, async (wiring) => {
     const { settings, logger, tracing, metrics, cleanup } = wiring;
+    const users = connect(
+      wiring,
+      UserService,
+      userRoutes,
+      requireSetting(settings, "USER_SERVICE_URL"),
+      USER_DEADLINE_MS,
+    );
     const backends = [
-      connect(
-        wiring,
-        UserService,
-        userRoutes,
-        requireSetting(settings, "USER_SERVICE_URL"),
-        USER_DEADLINE_MS,
-      ),
+      { ...users, api: withJoinedReads(users.api, tracing?.tracer.isRecording) },
       connect(
         wiring,
         CallerService,
@@ -118,13 +120,13 @@ export function startGateway(options: AppOptions): Promise<RunningApp> {
   });
 }
 
-function connect(
+function connect<Service extends DescService>(
   wiring: Wiring,
-  service: DescService,
+  service: Service,
   routes: readonly Route[],
   url: string,
   timeoutMs: number,
-): Backend {
+): Backend<Service> {
   const connection = createConnection(url);
   wiring.cleanup.add(connection.close);
   const remote = createRemoteApi(service, {

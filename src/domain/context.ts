@@ -10,6 +10,8 @@ export class RequestContext {
   deadline: number | undefined;
   /** Whom the gateway authenticated; empty for a direct client. */
   principal: string = "";
+  /** For a call that the gateway makes on behalf of several requests: their ids, with commas. */
+  joinedRequestIds: string | undefined;
   #cancellation: DomainError | undefined;
   #listeners: ((reason: DomainError) => void)[] | undefined;
   #controller: AbortController | undefined;

@@ -1,9 +1,10 @@
 import { createBatcher } from "../domain/batcher.js";
 import { type UserTexts, userFields } from "../domain/user/fields.js";
-import type { Taken, UserFilter, UserRecord, UserStore } from "../domain/user/store.js";
+import type { Taken, UserRecord, UserStore } from "../domain/user/store.js";
 import { type Database, refusalOf } from "./database.js";
 import { USER_COLUMNS } from "./user-columns.js";
 import { insertUserOnce, insertUsers } from "./user-insert.js";
+import { createUserLister } from "./user-list.js";
 
 const MEETS_CONDITION = "id = $1 AND ($2::integer[] IS NULL OR version = ANY ($2))";
 
@@ -28,15 +29,6 @@ const DELETE_USER = `
     UPDATE user_create_requests SET fingerprint = NULL WHERE user_id IN (SELECT id FROM deleted)
   )
   INSERT INTO user_outbox (type, user_id) SELECT 'deleted', id FROM deleted RETURNING 1`;
-
-// The planner sees the values, so it drops the absent filters and picks an index for the rest.
-const LIST_USERS = `
-  SELECT ${USER_COLUMNS} FROM users
-  WHERE id > $1
-    AND ($3::text IS NULL OR username_key = $3)
-    AND ($4::text IS NULL OR email_key = $4)
-    AND ($5::text IS NULL OR (username_key || E'\\n' || email_key || E'\\n' || full_name_key) LIKE $5)
-  ORDER BY id LIMIT $2`;
 
 const DEADLOCK = "40P01";
 const takenBy: Readonly<Record<string, Taken>> = {
@@ -85,17 +77,6 @@ export function createUserStore(database: Database, goesAlone?: () => boolean): 
     getMany,
     update,
     delete: async (id, versions) => (await database.query(DELETE_USER, [id, versions])).length > 0,
-    list: (filter, afterId, limit) =>
-      database.query(LIST_USERS, [
-        afterId,
-        limit,
-        filter.username,
-        filter.email,
-        likePattern(filter),
-      ]),
+    list: createUserLister(database, goesAlone),
   };
-}
-
-function likePattern({ query }: UserFilter): string | undefined {
-  return query === undefined ? undefined : `%${query.replace(/[\\%_]/g, "\\$&")}%`;
 }

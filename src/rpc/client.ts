@@ -13,7 +13,7 @@ import type { Tracer } from "../domain/tracer.js";
 import type { Connection } from "./connection.js";
 import { fromConnectError } from "./errors.js";
 import { createTransport, requestContextKey } from "./transport.js";
-import { PRINCIPAL_HEADER } from "./wire.js";
+import { JOINED_HEADER, PRINCIPAL_HEADER } from "./wire.js";
 
 export interface RemoteOptions {
   readonly connection: Connection;
@@ -38,6 +38,7 @@ export function createRemoteApi<Service extends DescService>(
   const headersOf = (context: RequestContext): Record<string, string> => ({
     "x-request-id": context.requestId,
     [PRINCIPAL_HEADER]: context.principal,
+    ...(context.joinedRequestIds && { [JOINED_HEADER]: context.joinedRequestIds }),
     ...tracer?.headers(),
   });
 

@@ -4,7 +4,7 @@ import { DomainError, toDomainError } from "../domain/errors.js";
 import { type Exchange, type HttpRequest, headerOf, type Tier } from "../http/exchange.js";
 import { createPlainUnaryHandler, plainFormOf } from "./plain-unary.js";
 import { createStockHandler } from "./stock-adapter.js";
-import { applyDeadline, isGrpc, PRINCIPAL_HEADER, sendRpcError } from "./wire.js";
+import { applyDeadline, isGrpc, JOINED_HEADER, PRINCIPAL_HEADER, sendRpcError } from "./wire.js";
 
 export interface RpcBinding {
   readonly service: DescService;
@@ -41,6 +41,7 @@ export function createRpcTier({ bindings, stockOnly = false }: RpcOptions): RpcT
       if (handler === undefined) throw unknownMethod();
       exchange.route = exchange.path;
       exchange.context.principal = headerOf(exchange.request, PRINCIPAL_HEADER) ?? "";
+      exchange.context.joinedRequestIds = headerOf(exchange.request, JOINED_HEADER);
       handler(exchange).catch((error) => sendRpcError(exchange, toDomainError(error)));
     },
   };

@@ -19,6 +19,9 @@ import { toConnectError } from "./errors.js";
 /** Carries the gateway's authenticated principal to a service. */
 export const PRINCIPAL_HEADER = "x-twotier-principal";
 
+/** Carries the ids of the requests that the gateway joined in one call. */
+export const JOINED_HEADER = "x-twotier-joined";
+
 // Longer timers overflow and fire at once.
 const MAX_TIMER_MS = 2 ** 31 - 1;
 

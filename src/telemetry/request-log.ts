@@ -11,6 +11,7 @@ export function logRequest(logger: pino.Logger, exchange: Exchange): void {
   logger[level](
     {
       request_id: context.requestId,
+      joined_request_ids: context.joinedRequestIds?.split(","),
       trace_id: exchange.traceId,
       principal: context.principal || undefined,
       method: request.method,

@@ -53,6 +53,24 @@ test("in one batch each create gets its own outcome, even beside one that Postgr
   expect(outcomes.map(({ status }) => status)).toEqual(["fulfilled", "rejected", "fulfilled"]);
 });
 
+test("pages asked for together each get their own rows", async () => {
+  const store = createUserStore(pool);
+  const any = { username: undefined, email: undefined, query: undefined };
+  const all = (await database.query("SELECT id FROM users ORDER BY id")).map(({ id }) => id);
+  const pages = await Promise.all([
+    store.list(any, all[1], 2),
+    store.list(any, "999999", 5),
+    store.list(any, "0", 1000),
+    store.list(any, all[1], 1),
+  ]);
+  expect(pages.map((page) => page.map(({ id }) => id))).toEqual([
+    all.slice(2, 4),
+    [],
+    all,
+    all.slice(2, 3),
+  ]);
+});
+
 test("the texts that fold longest still fit the indexes", async () => {
   const outcome = await createUserStore(pool).create(
     texts("\ufdfa".repeat(64), `${"\ufdfa".repeat(84)}@x`, "\ufdfa".repeat(256)),
