@@ -34,6 +34,7 @@ export async function listen(
   http2Server.on("session", (session) => {
     sessions.add(session);
     session.once("close", () => sessions.delete(session));
+    // This also ends a session that sent GOAWAY for a protocol error, which Node leaves open.
     session.setTimeout(IDLE_LIMIT_MS, () => session.destroy());
   });
 

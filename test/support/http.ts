@@ -23,7 +23,10 @@ function replyOf(status: number, headers: http.IncomingHttpHeaders, bytes: Buffe
   return { status, headers, bytes, text, json, trailers: trailers as Record<string, string> };
 }
 
-/** An HTTP/1.1 request whose path and headers go out exactly as given, which fetch does not allow. */
+/**
+ * An HTTP/1.1 request whose path and headers go out exactly as given, which fetch does not allow.
+ * An event stream never ends, so only its head is read.
+ */
 export async function ask(
   base: string,
   path: string,
@@ -37,11 +40,12 @@ export async function ask(
   });
   request.on("error", () => {});
   const [response] = (await once(request.end(bytesOf(body)), "response")) as [http.IncomingMessage];
-  return replyOf(
-    response.statusCode ?? 0,
-    response.headers,
-    Buffer.concat(await response.toArray()),
-  );
+  const { statusCode = 0, headers: received } = response;
+  if (received["content-type"]?.startsWith("text/event-stream")) {
+    response.destroy();
+    return replyOf(statusCode, received, Buffer.alloc(0));
+  }
+  return replyOf(statusCode, received, Buffer.concat(await response.toArray()));
 }
 
 /** The same over HTTP/2, on a given session or a new one. */
@@ -50,7 +54,11 @@ export async function ask2(
   path: string,
   { method, headers, body }: Ask = {},
 ) {
-  const session = typeof base === "string" ? http2.connect(base).on("error", () => {}) : base;
+  // Node counts an unsent body against the session's memory, which is 10 MB by default.
+  const session =
+    typeof base === "string"
+      ? http2.connect(base, { maxSessionMemory: 64 }).on("error", () => {})
+      : base;
   try {
     const stream = session.request({
       ":path": path,
