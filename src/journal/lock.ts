@@ -1,111 +1,11 @@
-import { createHash, randomBytes } from "node:crypto";
-import { once } from "node:events";
-import { existsSync } from "node:fs";
-import { mkdtemp, readdir, realpath, rm, symlink } from "node:fs/promises";
-import { connect, createServer, type Server } from "node:net";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { StartupError } from "../domain/errors.js";
+import { type Lock, tryLockFolder } from "../os/folder-lock.js";
 
-export interface Lock {
-  /** False once someone has removed the lock or its folder. */
-  held(): boolean;
-  release(): Promise<void>;
-}
-
-const ATTEMPTS = 6;
-// A socket's path holds about 100 bytes, and a longer one is cut short without an error.
-const MAX_FOLDER_BYTES = 75;
-
-/**
- * Takes a folder for this process alone. The lock is a listening socket in the folder: the kernel
- * closes it however the process ends, and it needs no process id, which containers reuse.
- */
+/** Takes a journal's folder for this process alone. */
 export async function lockFolder(folder: string): Promise<Lock> {
-  for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-    // Two that start together see each other and both step back, for different times.
-    if (attempt > 0) await sleep(10 + Math.random() * 90);
-    const lock =
-      process.platform === "win32"
-        ? await claimPipe(folder)
-        : await withShortPath(folder, (shortPath) => claimSocket(folder, shortPath));
-    if (lock !== undefined) return lock;
-  }
+  const lock = await tryLockFolder(folder);
+  if (lock !== undefined) return lock;
   throw new StartupError(
     `another process is using the call journal in ${folder}; give each caller its own DATA_DIR`,
   );
-}
-
-/** Listens first and looks for rivals second, so of any two at least one sees the other. */
-async function claimSocket(folder: string, shortPath: string): Promise<Lock | undefined> {
-  const own = `lock-${randomBytes(6).toString("hex")}.sock`;
-  const server = await listen(join(shortPath, own));
-  const lock: Lock = {
-    held: () => existsSync(join(folder, own)),
-    async release() {
-      server.close();
-      await rm(join(folder, own), { force: true }).catch(() => {});
-    },
-  };
-  let won = false;
-  try {
-    for (const name of await readdir(folder)) {
-      if (name === own || !/^lock-\w+\.sock$/.test(name)) continue;
-      if (await isListening(join(shortPath, name))) return undefined;
-      await rm(join(folder, name), { force: true });
-    }
-    // A rival that looked between our bind and our listen has removed the socket as a dead one.
-    won = lock.held();
-    return won ? lock : undefined;
-  } finally {
-    if (!won) await lock.release();
-  }
-}
-
-async function claimPipe(folder: string): Promise<Lock | undefined> {
-  const name = createHash("sha256")
-    .update(await realpath(folder))
-    .digest("hex");
-  try {
-    const server = await listen(`\\\\.\\pipe\\twotier-journal-${name}`);
-    return { held: () => existsSync(folder), release: async () => void server.close() };
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === "EADDRINUSE") return undefined;
-    throw error;
-  }
-}
-
-async function listen(path: string): Promise<Server> {
-  const server = createServer((socket) => socket.destroy()).unref();
-  // Writable by all, so that a later process of another user can tell that this one is dead.
-  await once(server.listen({ path, writableAll: true }), "listening");
-  return server.on("error", () => {});
-}
-
-function isListening(path: string): Promise<boolean> {
-  return new Promise((resolve) => {
-    const socket = connect(path, () => {
-      socket.destroy();
-      resolve(true);
-    });
-    socket.on("error", ({ code }: NodeJS.ErrnoException) =>
-      resolve(code !== "ECONNREFUSED" && code !== "ENOENT" && code !== "ENOTSOCK"),
-    );
-  });
-}
-
-async function withShortPath<Result>(
-  folder: string,
-  work: (shortPath: string) => Promise<Result>,
-): Promise<Result> {
-  if (Buffer.byteLength(folder) <= MAX_FOLDER_BYTES) return work(folder);
-  const temporary = Buffer.byteLength(tmpdir()) <= MAX_FOLDER_BYTES - 12 ? tmpdir() : "/tmp";
-  const parent = await mkdtemp(join(temporary, "tt"));
-  try {
-    await symlink(folder, join(parent, "j"));
-    return await work(join(parent, "j"));
-  } finally {
-    await rm(parent, { recursive: true, force: true });
-  }
 }

@@ -165,17 +165,15 @@ describe.each([
   });
 
   test("takes an Idempotency-Key in any script", async () => {
+    const key = Buffer.from(`ключ${serial}`).toString("latin1");
+    // With a string for a body, Node would write the headers as UTF-8 too.
     const request = {
-      body: userJson(),
-      headers: { "idempotency-key": Buffer.from(`ключ${serial}`).toString("latin1") },
+      body: Buffer.from(userJson()),
+      headers: { ...stack.auth, "idempotency-key": key },
     };
-    const send1 = () =>
-      ask(stack[app].url, "/api/v1/users", {
-        body: Buffer.from(request.body),
-        headers: { ...stack.auth, ...request.headers },
-      });
-    const first = await send1();
-    expect([first.status, (await send1()).json]).toEqual([201, first.json]);
+    const first = await ask(stack[app].url, "/api/v1/users", request);
+    const second = await ask(stack[app].url, "/api/v1/users", request);
+    expect([first.status, second.json]).toEqual([201, first.json]);
   });
 
   test("links to the next page with the same filters", async () => {
