@@ -4,6 +4,7 @@ import { optionsFromEnvironment } from "../apps/environment.js";
 import { port } from "../apps/setting-types.js";
 import { parseSetting } from "../apps/settings.js";
 import { banner } from "./banner.js";
+import { tuneHeap } from "./heap.js";
 
 type Start = (options: AppOptions) => Promise<{ stop(): Promise<void> }>;
 type UpFlags = Record<"userPort" | "callerPort" | "gatewayPort", string>;
@@ -49,6 +50,7 @@ export function addServeCommands(program: Command): void {
 }
 
 async function serve(start: Start): Promise<void> {
+  tuneHeap();
   // Set before the start, so that an early signal stops in order too. Repeats are ignored: under
   // npm, one Ctrl-C arrives twice.
   const signalled = new Promise<string>((resolve) => {

@@ -1,6 +1,7 @@
 import { canceled, DomainError } from "../domain/errors.js";
 import { slowRequest } from "../http/error-body.js";
 import { type Exchange, interrupt, isHttp2 } from "../http/exchange.js";
+import { type Slot, SlotList } from "./slot-list.js";
 
 export const ARRIVAL_LIMIT_MS = 5000;
 const REPLY_LIMIT_MS = 30_000;
@@ -16,14 +17,20 @@ export interface InFlight {
   close(): void;
 }
 
+interface OpenRequest {
+  readonly exchange: Exchange;
+  /** When to cut the connection, once the request has been ended. */
+  cutAt: number | undefined;
+}
+
 /** Tracks open requests and holds them to the time limits, with one timer for all. */
 export function trackInFlight(onFinish: (exchange: Exchange) => void): InFlight {
-  // The value is when to cut the connection, once the request has been ended.
-  const open = new Map<Exchange, number | undefined>();
+  const open = new SlotList<OpenRequest>();
   let onDrained: (() => void) | undefined;
 
-  function finish(exchange: Exchange): void {
-    if (!open.delete(exchange)) return;
+  function finish(slot: Slot<OpenRequest>): void {
+    if (!open.remove(slot)) return;
+    const { exchange } = slot.item;
     const { request, response } = exchange;
     if (isHttp2(request) ? request.aborted : !response.writableEnded) {
       const reason = exchange.context.cancellation ?? canceled();
@@ -36,14 +43,15 @@ export function trackInFlight(onFinish: (exchange: Exchange) => void): InFlight 
 
   function sweep(): void {
     const now = performance.now();
-    for (const [exchange, cutAt] of open) {
+    for (const slot of open.slots()) {
+      const { exchange, cutAt } = slot.item;
       const { request, context, streaming } = exchange;
       const age = now - exchange.startedAt;
       // A pipelined request that never got its turn hears nothing of its connection's end.
-      if (!isHttp2(request) && request.socket.destroyed) finish(exchange);
+      if (!isHttp2(request) && request.socket.destroyed) finish(slot);
       else if (cutAt !== undefined) {
         if (now > cutAt) cut(exchange);
-      } else if (context.cancellation !== undefined) open.set(exchange, now + LINGER_MS);
+      } else if (context.cancellation !== undefined) slot.item.cutAt = now + LINGER_MS;
       else if (age > ARRIVAL_LIMIT_MS && streaming !== "both" && !hasArrived(exchange)) {
         if (!isHttp2(request)) exchange.replyHeaders.connection = "close";
         interrupt(exchange, slowRequest());
@@ -59,8 +67,8 @@ export function trackInFlight(onFinish: (exchange: Exchange) => void): InFlight 
       return open.size;
     },
     add(exchange) {
-      open.set(exchange, undefined);
-      exchange.response.on("close", () => finish(exchange));
+      const slot = open.add({ exchange, cutAt: undefined });
+      exchange.response.on("close", () => finish(slot));
     },
     drain: () =>
       new Promise((resolve) => {
