@@ -4,6 +4,7 @@ import { afterAll, beforeAll, beforeEach, describe, expect, test } from "vitest"
 import { createTestDatabase, type TestDatabase } from "../support/database.js";
 import { ask, ask2, eventsOf, rawSocket } from "../support/http.js";
 import { SEED, startCluster } from "./cluster.js";
+import { damaged } from "./damaged.js";
 
 const GOAWAY_AFTER_LENGTH = "\x07\0\0\0\0\0";
 
@@ -12,20 +13,6 @@ beforeAll(async () => {
   database = await createTestDatabase();
 });
 afterAll(() => database.drop());
-
-/** Valid bytes with some flipped, cut off or added. */
-const damaged = (valid: fc.Arbitrary<Uint8Array>) =>
-  fc
-    .tuple(
-      valid,
-      fc.array(fc.tuple(fc.nat(), fc.nat(3), fc.uint8Array({ maxLength: 4 })), { maxLength: 3 }),
-    )
-    .map(([bytes, edits]) =>
-      edits.reduce((sofar, [seed, cut, added]) => {
-        const at = seed % (sofar.length + 1);
-        return Buffer.concat([sofar.subarray(0, at), added, sofar.subarray(at + cut)]);
-      }, Buffer.from(bytes)),
-    );
 
 const escaped = (bytes: Buffer) =>
   bytes
