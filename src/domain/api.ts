@@ -47,3 +47,16 @@ export function operationOf<Kind extends UnaryOperation | StreamOperation>(
   if (operation === undefined) throw new Error(`${method} is not implemented`);
   return operation.bind(api) as Kind;
 }
+
+/**
+ * The operation as a tier calls it. A request that was ended while its body was arriving has had
+ * its answer, and a body that was cut between two fields still decodes, so it must not start.
+ */
+export function unlessCancelled<Kind extends UnaryOperation | StreamOperation>(
+  operation: Kind,
+): Kind {
+  return ((request: object, context: RequestContext) => {
+    if (context.cancellation !== undefined) throw context.cancellation;
+    return operation(request, context);
+  }) as Kind;
+}

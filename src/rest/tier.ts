@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from "fastify";
-import { operationOf } from "../domain/api.js";
+import { operationOf, unlessCancelled } from "../domain/api.js";
 import { DomainError, toDomainError } from "../domain/errors.js";
 import type { Access } from "../domain/scopes.js";
 import type { Exchange, Tier } from "../http/exchange.js";
@@ -65,7 +65,7 @@ export async function createRestTier({ bindings, pages, authorize }: RestOptions
 
   for (const { routes, api } of bindings) {
     for (const route of routes) {
-      const handler = createRouteHandler(route, operationOf(api, route.rpc));
+      const handler = createRouteHandler(route, unlessCancelled(operationOf(api, route.rpc)));
       add(route.method, route.path, route.scope, handler, route.rpc.methodKind !== "unary");
     }
   }

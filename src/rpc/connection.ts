@@ -16,7 +16,8 @@ const RESETS_PER_SESSION = 500;
 /** An HTTP/2 connection to a back end. It is opened on demand, and again whenever it is lost. */
 export interface Connection {
   readonly url: string;
-  request(headers: OutgoingHttpHeaders): ClientHttp2Stream;
+  /** The signal resets the stream. Its `close` would first end the body, as if that were whole. */
+  request(headers: OutgoingHttpHeaders, signal?: AbortSignal): ClientHttp2Stream;
   close(): void;
 }
 
@@ -42,11 +43,11 @@ export function createConnection(url: string): Connection {
 
   return {
     url,
-    request(headers) {
+    request(headers, signal) {
       if (resets >= RESETS_PER_SESSION) current?.close();
       if (current === undefined || current.closed || current.destroyed) current = open();
       try {
-        return current.request(headers, { endStream: false }).on("close", countReset);
+        return current.request(headers, { endStream: false, signal }).on("close", countReset);
       } catch (error) {
         current.close();
         throw backendUnavailable(error);

@@ -27,21 +27,25 @@ export async function relay(
 ): Promise<void> {
   const { request, context } = exchange;
   const response = exchange.response as ServerResponse;
-  const upstream = connection.request({
+  const sent = {
     ...protocolHeaders(request.headers),
     ...own,
     ":method": request.method,
     te: "trailers",
     "x-request-id": context.requestId,
-  });
+  };
+  const upstream = connection.request(sent, context.signal);
   let trailers: OutgoingHttpHeaders | undefined;
   upstream.once("trailers", (received) => {
     trailers = protocolHeaders(received);
   });
   upstream.once("close", () => request.unpipe(upstream).resume());
 
-  context.onCancel(() => upstream.close(constants.NGHTTP2_CANCEL));
-  request.pipe(upstream);
+  // A request that broke off ends too, and the back end must not take its body for a whole one.
+  request.pipe(upstream, { end: false });
+  request.once("end", () => {
+    if (!request.aborted && !upstream.destroyed) upstream.end();
+  });
 
   const [received, flags] = await responseOf(upstream);
   const status = Number(received[":status"]);

@@ -13,7 +13,7 @@ import {
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
 import type { StreamOperation, UnaryOperation } from "../domain/api.js";
-import { DomainError, toDomainError } from "../domain/errors.js";
+import { canceled, DomainError, toDomainError } from "../domain/errors.js";
 import { MAX_BODY_BYTES } from "../http/body.js";
 import { canReply, type Exchange } from "../http/exchange.js";
 import { toConnectError } from "./errors.js";
@@ -125,6 +125,7 @@ function fail(exchange: Exchange, error: unknown): Error {
 async function* chunksOf({ request }: Exchange): AsyncIterable<Uint8Array> {
   try {
     yield* request.iterator({ destroyOnReturn: false });
+    if (request.aborted) throw toConnectError(canceled());
   } finally {
     request.resume();
   }

@@ -1,5 +1,5 @@
 import type { DescMethod, DescService } from "@bufbuild/protobuf";
-import { operationOf, type UnaryOperation } from "../domain/api.js";
+import { operationOf, type UnaryOperation, unlessCancelled } from "../domain/api.js";
 import { DomainError, toDomainError } from "../domain/errors.js";
 import { type Exchange, type HttpRequest, headerOf, type Tier } from "../http/exchange.js";
 import { createPlainUnaryHandler, plainFormOf } from "./plain-unary.js";
@@ -48,7 +48,7 @@ export function createRpcTier({ bindings, stockOnly = false }: RpcOptions): RpcT
 }
 
 function createMethodHandler(method: DescMethod, api: object, stockOnly: boolean): MethodHandler {
-  const operation = operationOf<UnaryOperation>(api, method);
+  const operation = unlessCancelled(operationOf<UnaryOperation>(api, method));
   const stock = createStockHandler(method, operation);
   const plain =
     method.methodKind === "unary" && !stockOnly

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { type ServerResponse, STATUS_CODES } from "node:http";
+import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Duplex } from "node:stream";
 import { DomainError } from "../domain/errors.js";
 import { errorBody, JSON_TYPE, slowRequest } from "../http/error-body.js";
@@ -19,6 +19,24 @@ export function answerClientError(cause: NodeJS.ErrnoException, socket: Duplex):
     );
   }
   socket.destroy();
+}
+
+/** HTTP/1.1 requires a Host. Node's own refusal has no body. */
+export function lacksHost({ httpVersion, headers }: IncomingMessage): boolean {
+  return httpVersion === "1.1" && headers.host === undefined;
+}
+
+/** Answers a request that breaks a rule of HTTP itself, before any tier sees it. */
+export function refuseMalformed(response: ServerResponse, status: number, message: string): void {
+  const requestId = randomUUID();
+  const error = new DomainError("invalid", "MALFORMED_REQUEST", message);
+  response
+    .writeHead(status, {
+      connection: "close",
+      "x-request-id": requestId,
+      "content-type": JSON_TYPE,
+    })
+    .end(errorBody(error, requestId, status));
 }
 
 function describe(code: string | undefined): [status: number, error: DomainError] {

@@ -4,7 +4,7 @@ import http2, { type ServerHttp2Session } from "node:http2";
 import net, { type AddressInfo, type Socket } from "node:net";
 import { StartupError } from "../domain/errors.js";
 import type { HttpRequest, HttpResponse } from "../http/exchange.js";
-import { answerClientError } from "./client-error.js";
+import { answerClientError, lacksHost, refuseMalformed } from "./client-error.js";
 import { ARRIVAL_LIMIT_MS } from "./in-flight.js";
 import { sniff } from "./sniff.js";
 
@@ -28,7 +28,7 @@ export async function listen(
   port: number,
   onRequest: (request: HttpRequest, response: HttpResponse) => void,
 ): Promise<Listener> {
-  const http1Server = createHttp1Server().on("request", onRequest);
+  const http1Server = createHttp1Server(onRequest);
   const http2Server = http2.createServer({ maxSessionMemory: 64 }, onRequest);
   const sessions = new Set<ServerHttp2Session>();
   http2Server.on("session", (session) => {
@@ -78,7 +78,7 @@ export async function listen(
   };
 }
 
-function createHttp1Server(): http.Server {
+function createHttp1Server(onRequest: http.RequestListener): http.Server {
   const server = http.createServer({
     headersTimeout: ARRIVAL_LIMIT_MS,
     // A slow body gets its 408 from the in-flight sweep; this ends bodies that nobody reads.
@@ -86,8 +86,17 @@ function createHttp1Server(): http.Server {
     connectionsCheckingInterval: 500,
     keepAliveTimeout: IDLE_LIMIT_MS,
     maxHeaderSize: MAX_HEADER_BYTES,
+    requireHostHeader: false,
   });
-  return server.on("clientError", answerClientError);
+  return server
+    .on("request", (request, response) => {
+      if (lacksHost(request)) refuseMalformed(response, 400, "the Host header is missing");
+      else onRequest(request, response);
+    })
+    .on("checkExpectation", (_request, response) =>
+      refuseMalformed(response, 417, "the Expect header takes only 100-continue"),
+    )
+    .on("clientError", answerClientError);
 }
 
 /** GOAWAY in two steps, a round trip apart, so that requests already on the wire are still served. */

@@ -1,7 +1,5 @@
 import { once } from "node:events";
 import http2 from "node:http2";
-import { connect } from "node:net";
-import { Duplex } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { ask, ask2, rawSocket } from "../support/http.js";
@@ -40,28 +38,25 @@ test("an offer to upgrade to HTTP/2 is served, body and all", async () => {
 });
 
 test("an HTTP/2 preface may arrive byte by byte", async () => {
-  const socket = connect(Number(new URL(stack.user.url).port), "127.0.0.1").setNoDelay();
-  let dripped = 0;
-  const dripping = new Duplex({
-    read() {},
-    async write(chunk: Buffer, _encoding, done) {
-      let at = 0;
-      for (; at < chunk.length && dripped++ < 30; at++)
-        await sleep(2, socket.write(chunk.subarray(at, at + 1)));
-      socket.write(chunk.subarray(at), done);
-    },
-  });
-  socket.on("data", (chunk) => dripping.push(chunk));
-  const session = http2.connect(stack.user.url, { createConnection: () => dripping });
-  expect((await ask2(session, "/health")).text).toBe("OK");
-  session.destroy();
+  const { socket, text } = await rawSocket(stack.user.url);
+  for (const byte of "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n") await sleep(2, socket.write(byte));
+  // Empty SETTINGS, then HEADERS for `GET /health`.
+  const frames = "000000040000000000 00000e010500000001 8286 04072f6865616c7468 410178";
+  socket.write(Buffer.from(frames.replaceAll(" ", ""), "hex"));
+  await eventually(() => expect(text()).toContain("\0\0\0\x01OK"));
   socket.destroy();
 });
 
-test("bytes that are not HTTP get the usual error shape", async () => {
+test.each([
+  ["bytes that are not HTTP", "PRIVATE nonsense", 400],
+  ["a request without a Host", "GET /health HTTP/1.1", 400],
+  ["an unknown expectation", "GET /health HTTP/1.1\r\nHost: x\r\nExpect: magic", 417],
+])("the usual error shape answers %s", async (_name, head, status) => {
   const { socket, closed } = await rawSocket(stack.user.url);
-  socket.write("PRIVATE nonsense\r\n\r\n");
-  expect(await closed).toMatch(/^HTTP\/1.1 400 .*"reason":"MALFORMED_REQUEST"/s);
+  socket.write(`${head}\r\n\r\n`);
+  expect(await closed).toMatch(
+    new RegExp(`^HTTP/1.1 ${status} .*"reason":"MALFORMED_REQUEST"`, "s"),
+  );
 });
 
 describe.concurrent("a request that has not arrived after 5 s", () => {
