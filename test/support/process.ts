@@ -67,9 +67,14 @@ export async function startProcess(
   return { ...run, url, port };
 }
 
-/** Below the range that the system hands out, so that no client socket takes it in the meantime. */
+// A block for each worker, below the embedded database's ports and those that the system hands
+// out, so that nothing else takes a port between its choice and its use.
+const PORTS_PER_WORKER = 2000;
+const firstPort = 12_000 + (Number(process.env.VITEST_POOL_ID ?? 0) % 4) * PORTS_PER_WORKER;
+let portsTried = Math.floor(Math.random() * PORTS_PER_WORKER);
+
 export async function freePort(): Promise<number> {
-  const server = createServer().listen(12_000 + Math.floor(Math.random() * 18_000), "127.0.0.1");
+  const server = createServer().listen(firstPort + (portsTried++ % PORTS_PER_WORKER), "127.0.0.1");
   try {
     await once(server, "listening");
   } catch {
