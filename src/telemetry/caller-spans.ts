@@ -1,6 +1,18 @@
-import { type Link, SpanKind, TraceFlags, trace } from "@opentelemetry/api";
+import {
+  type Link,
+  type Span,
+  SpanKind,
+  type SpanOptions,
+  TraceFlags,
+  trace,
+} from "@opentelemetry/api";
 import type { CallerTracing, CallRecord } from "../domain/caller/ports.js";
-import type { RunInSpan } from "./tracing.js";
+
+export type RunInSpan = <Result>(
+  name: string,
+  options: SpanOptions,
+  work: (span: Span) => Promise<Result>,
+) => Promise<Result>;
 
 // The SDK keeps this many links on a span, so a larger batch gets a span for each share.
 const LINKS_PER_SPAN = 128;

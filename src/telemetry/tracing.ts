@@ -3,9 +3,7 @@ import {
   type Tracer as OtelTracer,
   propagation,
   ROOT_CONTEXT,
-  type Span,
   SpanKind,
-  type SpanOptions,
   SpanStatusCode,
   trace,
 } from "@opentelemetry/api";
@@ -15,7 +13,7 @@ import { causeOf, DomainError } from "../domain/errors.js";
 import type { Logger } from "../domain/logger.js";
 import type { Tracer } from "../domain/tracer.js";
 import type { Observer } from "../http/observer.js";
-import { createCallerTracing } from "./caller-spans.js";
+import { createCallerTracing, type RunInSpan } from "./caller-spans.js";
 import { createServerSpans } from "./server-spans.js";
 
 const FLUSH_LIMIT_MS = 3000;
@@ -27,12 +25,6 @@ export interface Tracing {
   /** Sends the last spans, and gives up on a collector that does not answer. */
   close(): Promise<void>;
 }
-
-export type RunInSpan = <Result>(
-  name: string,
-  options: SpanOptions,
-  work: (span: Span) => Promise<Result>,
-) => Promise<Result>;
 
 /** Starts the SDK, which reads the standard OTEL_* settings. This module is loaded only when tracing is on. */
 export function startTracing(serviceName: string, logger: Logger): Tracing {
