@@ -14,6 +14,16 @@ afterAll(() => database.drop());
 const times = <T>(count: number, make: (index: number) => Promise<T>) =>
   Promise.all(Array.from({ length: count }, (_, index) => make(index)));
 
+/** A target that answers a request only when the test calls its entry in `held`. */
+async function startHoldingTarget() {
+  const held: (() => void)[] = [];
+  const target = await startHttpServer(
+    (_request, response) => void held.push(() => response.end()),
+  );
+  onTestFinished(async () => void (await target.stop()));
+  return { target, held };
+}
+
 test("ten times the usual concurrency gets right answers", async () => {
   const {
     apps,
@@ -55,11 +65,7 @@ test("beyond the caps, the excess is refused while the admitted still wait", asy
     CALLER_MAX_IN_FLIGHT: "100",
     CALLER_TIMEOUT_MS: "25000",
   });
-  const held: (() => void)[] = [];
-  const target = await startHttpServer(
-    (_request, response) => void held.push(() => response.end()),
-  );
-  onTestFinished(async () => void (await target.stop()));
+  const { target, held } = await startHoldingTarget();
 
   const outcomes: string[] = [];
   const flood = times(1000, async () => {
@@ -85,11 +91,7 @@ test("thousands of cancelled calls do not break the gateway's other calls", asyn
   const { apps, auth, expectCleanExit } = await startCluster(database.url, {
     CALLER_TIMEOUT_MS: "25000",
   });
-  const held: (() => void)[] = [];
-  const target = await startHttpServer(
-    (_request, response) => void held.push(() => response.end()),
-  );
-  onTestFinished(async () => void (await target.stop()));
+  const { target, held } = await startHoldingTarget();
   const body = JSON.stringify({ url: target.url });
   const patient = ask2(apps.gateway.url, "/api/v1/calls", { body, headers: auth });
   await eventually(() => held.length === 1);
