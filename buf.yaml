@@ -6,6 +6,10 @@ lint:
     - STANDARD
     - COMMENT_FIELD
     - COMMENT_RPC
+  ignore:
+    - proto/google
 breaking:
   use:
     - FILE
+  ignore:
+    - proto/google

@@ -56,8 +56,8 @@ export async function openPostgres(folder, onExit) {
 }
 
 async function startEmbedded(folder, onExit) {
-  const { startEmbeddedPostgres } = await import("../dist/postgres/embedded/server.js");
-  const { createLogger } = await import("../dist/telemetry/logger.js");
+  const { startEmbeddedPostgres } = await import("../dist/local/postgres/server.js");
+  const { createLogger } = await import("../dist/kit/telemetry/logger.js");
   const logger = await createLogger({ level: "warn", fd: 2 });
   const postgres = await startEmbeddedPostgres({ dataDir: join(folder, "embedded"), logger });
   onExit(() => postgres.stop());

@@ -46,6 +46,18 @@ function publish(fresh) {
   fs.chmodSync(join("dist", BIN), 0o755);
 }
 
+/** Our protos import these. They are copied in so that the folder compiles alone. */
+function copyGoogleProtos() {
+  const source = "node_modules/google-proto-files/google/api";
+  if (!fs.existsSync(source)) return;
+  fs.mkdirSync("proto/google/api", { recursive: true });
+  for (const name of ["annotations.proto", "field_behavior.proto", "http.proto"]) {
+    const target = join("proto/google/api", name);
+    if (read(target) !== read(join(source, name))) fs.copyFileSync(join(source, name), target);
+  }
+}
+
+copyGoogleProtos();
 const sources = hashSources();
 if (process.argv.includes("--if-stale")) {
   if (read(STAMP) === sources && fs.existsSync(join("dist", BIN))) process.exit(0);

@@ -1,17 +1,19 @@
-import type { RunningStack } from "../apps/up.js";
+import type { RunningStack } from "../local/up.js";
 
 /** What `up` prints once it serves. It names the key's file, since this output often ends up in a log. */
-export function banner({ urls, keyFile, allowsLoopback }: RunningStack): string {
+export function banner({ urls, keyFile }: RunningStack, allowsLoopback: boolean): string {
   const quotedFile = /^[\w./-]+$/.test(keyFile) ? keyFile : `'${keyFile.replaceAll("'", "'\\''")}'`;
-  const loopbackNote = allowsLoopback
-    ? "  (may call loopback addresses, since it listens on one)"
-    : "";
+  const notes = new Map([["gateway", `  (try the API at ${urls.gateway}/docs)`]]);
+  if (allowsLoopback)
+    notes.set("caller", "  (may call loopback addresses, since it listens on one)");
+  const width = Math.max(...Object.keys(urls).map((name) => name.length));
+  const lines = Object.entries(urls).map(
+    ([name, url]) => `  ${name.padEnd(width)}  ${url}${notes.get(name) ?? ""}`,
+  );
   return `
 twotier is up. Ctrl-C stops it.
 
-  user     ${urls.user}
-  caller   ${urls.caller}${loopbackNote}
-  gateway  ${urls.gateway}  (try the API at ${urls.gateway}/docs)
+${lines.join("\n")}
 
   curl ${urls.user}/api/v1/users -d '{"username":"ada","email":"ada@example.com"}'
   curl ${urls.gateway}/api/v1/users -H "Authorization: Bearer $(cat ${quotedFile})"

@@ -1,11 +1,19 @@
 import type { Command } from "commander";
-import { withKeyStore } from "../apps/admin.js";
-import { optionsFromEnvironment } from "../apps/environment.js";
-import { listOf, type SettingType, wholeNumber } from "../apps/setting-types.js";
-import { parseSetting } from "../apps/settings.js";
-import { type ApiKey, generateApiKey, hashApiKey } from "../domain/api-keys.js";
-import { StartupError } from "../domain/errors.js";
-import { isScope, scopes } from "../domain/scopes.js";
+import {
+  type ApiKey,
+  type ApiKeyStore,
+  EVERY_SCOPE,
+  generateApiKey,
+  hashApiKey,
+} from "../gateway/keys/api-key.js";
+import { createApiKeyStore } from "../gateway/keys/key-store.js";
+import { keysSchema } from "../gateway/keys/schema.js";
+import { StartupError } from "../kit/core/errors.js";
+import { isWellFormedScope } from "../kit/core/scopes.js";
+import { listOf, type SettingType, wholeNumber } from "../kit/core/setting-types.js";
+import { parseSetting } from "../kit/core/settings.js";
+import { withLocalDatabase } from "../local/admin.js";
+import { optionsFromEnvironment } from "./environment.js";
 
 interface CreateFlags {
   readonly name: string;
@@ -27,7 +35,7 @@ const seconds: SettingType<number> = {
     return Number(amount) * (UNIT_SECONDS[unit] ?? 0) || undefined;
   },
 };
-const scopeList = listOf(scopes.join(", "), isScope);
+const scopeList = listOf("scopes such as users:read", isWellFormedScope);
 
 export function addKeysCommands(program: Command): void {
   const keys = program
@@ -37,7 +45,7 @@ export function addKeysCommands(program: Command): void {
     .command("create")
     .description("make a key and print it; it cannot be shown again")
     .requiredOption("--name <name>", "a name to list and revoke it by")
-    .option("--scopes <list>", "what it may do", scopes.join(","))
+    .option("--scopes <list>", "what it may do", EVERY_SCOPE)
     .option("--expires-in <time>", "its lifetime, such as 90d; default unlimited")
     .option("--rate-limit <count>", "its own requests a minute; 0 is unlimited")
     .action(create);
@@ -54,7 +62,7 @@ async function create(flags: CreateFlags): Promise<void> {
   const key = {
     name: parseSetting("--name", keyName, flags.name),
     hash: hashApiKey(secret),
-    scopes: parseSetting("--scopes", scopeList, flags.scopes).filter(isScope),
+    scopes: parseSetting("--scopes", scopeList, flags.scopes),
     rateLimit:
       flags.rateLimit === undefined
         ? null
@@ -65,14 +73,14 @@ async function create(flags: CreateFlags): Promise<void> {
         : new Date(Date.now() + 1000 * parseSetting("--expires-in", seconds, flags.expiresIn)),
   };
   if (key.scopes.length === 0) throw new StartupError(`--scopes takes ${scopeList.takes}`);
-  const added = await withKeyStore(await optionsFromEnvironment(2), (store) => store.add(key));
+  const added = await withKeyStore((store) => store.add(key));
   if (!added)
     throw new StartupError(`a key named "${key.name}" exists; revoke it or choose another name`);
   console.log(secret);
 }
 
 async function list(): Promise<void> {
-  const keys = await withKeyStore(await optionsFromEnvironment(2), (store) => store.all());
+  const keys = await withKeyStore((store) => store.all());
   const rows = [
     ["ID", "NAME", "STATE", "SCOPES", "RATE LIMIT", "CREATED", "EXPIRES"],
     ...keys.map(rowOf),
@@ -106,9 +114,15 @@ function rowOf(key: ApiKey): string[] {
 
 async function revoke(given: string): Promise<void> {
   const name = parseSetting("revoke", keyName, given);
-  const revoked = await withKeyStore(await optionsFromEnvironment(2), (store) =>
-    store.revoke(name),
-  );
+  const revoked = await withKeyStore((store) => store.revoke(name));
   if (!revoked) throw new StartupError(`no key named "${name}" is in use`);
   console.log(`revoked ${name}`);
+}
+
+async function withKeyStore<Result>(
+  work: (store: ApiKeyStore) => Promise<Result>,
+): Promise<Result> {
+  return withLocalDatabase(await optionsFromEnvironment(2), [keysSchema], (database) =>
+    work(createApiKeyStore(database)),
+  );
 }

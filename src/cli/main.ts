@@ -1,16 +1,20 @@
 #!/usr/bin/env node
 import { createRequire } from "node:module";
 import { Command } from "commander";
-import { StartupError } from "../domain/errors.js";
+import { StartupError } from "../kit/core/errors.js";
+import { addGenerateCommand } from "./generate/command.js";
 import { addKeysCommands } from "./keys.js";
 import { addMigrateCommand } from "./migrate.js";
 import { addServeCommands } from "./serve.js";
+import { addUpCommand } from "./up.js";
 
 const { version, description } = createRequire(import.meta.url)("../../package.json");
 const program = new Command("twotier").description(description).version(version);
+addUpCommand(program);
 addServeCommands(program);
 addMigrateCommand(program);
 addKeysCommands(program);
+addGenerateCommand(program);
 
 try {
   await program.parseAsync();

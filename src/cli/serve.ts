@@ -1,63 +1,39 @@
 import type { Command } from "commander";
-import type { AppOptions } from "../apps/app.js";
-import { optionsFromEnvironment } from "../apps/environment.js";
-import { port } from "../apps/setting-types.js";
-import { parseSetting } from "../apps/settings.js";
-import { banner } from "./banner.js";
-import { tuneHeap } from "./heap.js";
+import type { AppOptions, RunningApp } from "../kit/app/start-app.js";
+import type { ServiceDefinition } from "../kit/index.js";
+import { loadService } from "./load-module.js";
+import { runUntilSignal } from "./run-until-signal.js";
+import { builtIn, builtInAtGateway } from "./services.js";
 
-type Start = (options: AppOptions) => Promise<{ stop(): Promise<void> }>;
-type UpFlags = Record<"userPort" | "callerPort" | "gatewayPort", string>;
-
-/** Each command loads its own app only, which keeps a service's memory small. */
+/** The commands that run one service. Each loads only what it runs, which keeps its memory small. */
 export function addServeCommands(program: Command): void {
-  program
-    .command("up")
-    .description(
-      "run user, caller and gateway, on an embedded PostgreSQL unless DATABASE_URL is set",
-    )
-    .option("--user-port <port>", "the user service's port", "8080")
-    .option("--caller-port <port>", "the caller service's port", "8081")
-    .option("--gateway-port <port>", "the gateway's port", "8000")
-    .action((flags: UpFlags) =>
-      serve(async (options) => {
-        const ports = {
-          user: parseSetting("--user-port", port, flags.userPort),
-          caller: parseSetting("--caller-port", port, flags.callerPort),
-          gateway: parseSetting("--gateway-port", port, flags.gatewayPort),
-        };
-        const stack = await (await import("../apps/up.js")).startStack(options, ports);
-        console.log(banner(stack));
-        return stack;
-      }),
-    );
   program
     .command("user")
     .description("run the user service (PORT, 8080); needs DATABASE_URL")
-    .action(() => serve(async (options) => (await import("../apps/user.js")).startUser(options)));
+    .action(() => serve(builtIn.user));
   program
     .command("caller")
     .description("run the caller service (PORT, 8081)")
-    .action(() =>
-      serve(async (options) => (await import("../apps/caller.js")).startCaller(options)),
-    );
+    .action(() => serve(builtIn.caller));
+  program
+    .command("serve")
+    .description("run a service of your own (PORT, 8080)")
+    .argument("<module>", "a file whose default export comes from defineService")
+    .action((module: string) => serve(() => loadService(module)));
   program
     .command("gateway")
-    .description("run the gateway (PORT, 8000); needs USER_SERVICE_URL and CALLER_SERVICE_URL")
-    .action(() =>
-      serve(async (options) => (await import("../apps/gateway.js")).startGateway(options)),
-    );
+    .description("run the gateway (PORT, 8000); needs the URLs of its back ends")
+    .action(() => runUntilSignal(startGateway));
 }
 
-async function serve(start: Start): Promise<void> {
-  tuneHeap();
-  // Set before the start, so that an early signal stops in order too. Repeats are ignored: under
-  // npm, one Ctrl-C arrives twice.
-  const signalled = new Promise<string>((resolve) => {
-    for (const signal of ["SIGTERM", "SIGINT", "SIGHUP"]) process.on(signal, () => resolve(signal));
+function serve(load: () => Promise<ServiceDefinition>): Promise<void> {
+  return runUntilSignal(async (options) => {
+    const { startService } = await import("../kit/app/start-service.js");
+    return startService(await load(), options);
   });
-  const options = await optionsFromEnvironment(1);
-  const running = await start(options);
-  options.logger.info({ signal: await signalled }, "shutting down");
-  await running.stop();
+}
+
+async function startGateway(options: AppOptions): Promise<RunningApp> {
+  const gateway = await import("../gateway/start-gateway.js");
+  return gateway.startGateway(await builtInAtGateway(), options);
 }

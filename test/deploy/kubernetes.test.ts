@@ -2,7 +2,9 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
-import { definitions, readSettings } from "../../src/apps/settings.js";
+import { appSettings } from "../../src/kit/app/settings.js";
+import { readSettings } from "../../src/kit/core/settings.js";
+import { definitions } from "../support/settings.js";
 import { CHECKOUT } from "./tools.js";
 
 // No cluster runs these. This keeps them in step with the code and with each other.
@@ -19,7 +21,7 @@ function workload(name: string) {
   const pod = spec.template.spec;
   const [container] = pod.containers;
   const env = Object.fromEntries(container.env.map(({ name, value }) => [name, value]));
-  return { spec, pod, container, env, settings: readSettings(env) };
+  return { spec, pod, container, env, settings: { ...env, ...readSettings(appSettings, env) } };
 }
 
 test.for(["user", "caller", "gateway"])(

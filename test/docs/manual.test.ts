@@ -3,8 +3,8 @@ import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
-import { definitions } from "../../src/apps/settings.js";
 import { freePort, scratchFolder, spawnCli } from "../support/process.js";
+import { definitions } from "../support/settings.js";
 import { findTool } from "../support/tools.js";
 import { eventually } from "../support/wait.js";
 
@@ -66,7 +66,7 @@ test("the settings table equals the code", () => {
     name,
     definition.default,
   ]);
-  expect(rows.map(([, name, value]) => [name, value])).toEqual(inCode);
+  expect(rows.map(([, name, value]) => [name, value]).sort()).toEqual(inCode.sort());
 });
 
 test("the README lists every page, and every link leads somewhere", () => {

@@ -1,5 +1,5 @@
 import { test } from "vitest";
-import { runCrashes } from "../caller/crash-run.js";
+import { runCrashes } from "../services/caller/crash-run.js";
 import { SEED } from "./cluster.js";
 
 test(`every answered call has one row after 20 kills and 3 database crashes (SEED=${SEED})`, async () => {

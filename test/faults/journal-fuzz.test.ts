@@ -2,9 +2,9 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { encodeRecord, segmentName } from "../../src/journal/format.js";
-import { temporaryFolder } from "../caller/harness.js";
-import { idsOf, makeRecords, migratedDatabase, open } from "../journal/fixtures.js";
+import { encodeRecord, segmentName } from "../../src/services/caller/journal/format.js";
+import { temporaryFolder } from "../services/caller/harness.js";
+import { idsOf, makeRecords, migratedDatabase, open } from "../services/caller/journal/fixtures.js";
 import { SEED } from "./cluster.js";
 import { damaged } from "./damaged.js";
 

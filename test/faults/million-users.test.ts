@@ -1,5 +1,5 @@
 import { test } from "vitest";
-import { expectFlatCosts } from "../user/plans.js";
+import { expectFlatCosts } from "../services/user/plans.js";
 
 test("reads touch as many pages at 1,000,000 users as at 100,000", {
   timeout: 600_000,

@@ -1,8 +1,6 @@
 import { exportJWK, generateKeyPair, SignJWT, UnsecuredJWT } from "jose";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { generateApiKey } from "../../src/domain/api-keys.js";
-import { createRestTier } from "../../src/rest/tier.js";
-import { userRoutes } from "../../src/rest/user-routes.js";
+import { generateApiKey } from "../../src/gateway/keys/api-key.js";
 import { restClient } from "../support/clients.js";
 import { ask, rawSocket, startHttpServer } from "../support/http.js";
 import { runCli } from "../support/process.js";
@@ -76,13 +74,6 @@ test("without a credential the answer is 401, before the body has been sent", as
   socket.destroy();
 });
 
-test("a route without a scope fails at start-up", async () => {
-  const routes = [{ ...userRoutes[0], scope: undefined }];
-  await expect(
-    createRestTier({ bindings: [{ routes, api: { createUser() {} } }], pages: [] }),
-  ).rejects.toThrow(/declares no scope/);
-});
-
 describe("API keys", () => {
   test("are shown once, work at once, and end with their streams when revoked", async () => {
     const created = await keys(
@@ -106,7 +97,7 @@ describe("API keys", () => {
       stdout: "",
       stderr: expect.stringContaining("exists"),
     });
-    expect((await keys("create", "--name", "x", "--scopes", "admin")).stderr).toContain(
+    expect((await keys("create", "--name", "x", "--scopes", 'no"scope')).stderr).toContain(
       "--scopes takes",
     );
 

@@ -3,12 +3,12 @@ import { chmodSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import pg from "pg";
 import { afterAll, beforeAll, describe, test } from "vitest";
+import { expectReplicasToMigrateOnce } from "../services/user/replicas.js";
 import { createTestDatabase } from "../support/database.js";
 import { rawSocket } from "../support/http.js";
 import { freePort, scratchFolder } from "../support/process.js";
 import { findTool } from "../support/tools.js";
 import { eventually } from "../support/wait.js";
-import { expectReplicasToMigrateOnce } from "../user/replicas.js";
 import { defineScenarios } from "./scenarios.js";
 
 const pgbouncer = findTool("pgbouncer");

@@ -1,8 +1,8 @@
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { openCluster, urlOf } from "../../src/postgres/embedded/cluster.js";
-import { startPostmaster } from "../../src/postgres/embedded/postmaster.js";
+import { openCluster, urlOf } from "../../src/local/postgres/cluster.js";
+import { startPostmaster } from "../../src/local/postgres/postmaster.js";
 
 const ignore = () => {};
 const logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };

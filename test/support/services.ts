@@ -1,18 +1,30 @@
 import { rmSync } from "node:fs";
 import pino from "pino";
-import { withKeyStore } from "../../src/apps/admin.js";
-import { startCaller } from "../../src/apps/caller.js";
-import { startGateway } from "../../src/apps/gateway.js";
-import { readSettings } from "../../src/apps/settings.js";
-import { startUser } from "../../src/apps/user.js";
-import { generateApiKey, hashApiKey, type NewApiKey } from "../../src/domain/api-keys.js";
-import { scopes } from "../../src/domain/scopes.js";
+import { builtInAtGateway } from "../../src/cli/services.js";
+import {
+  EVERY_SCOPE,
+  generateApiKey,
+  hashApiKey,
+  type NewApiKey,
+} from "../../src/gateway/keys/api-key.js";
+import { createApiKeyStore } from "../../src/gateway/keys/key-store.js";
+import { type KnownService, startGateway } from "../../src/gateway/start-gateway.js";
+import { startService } from "../../src/kit/app/start-service.js";
+import type { ServiceDefinition } from "../../src/kit/index.js";
+import { withDatabase } from "../../src/local/admin.js";
+import { defineCaller } from "../../src/services/caller/service.js";
+import userService from "../../src/services/user/service.js";
 import { createTestDatabase } from "./database.js";
 import { scratchFolder } from "./process.js";
+import { schemas } from "./schemas.js";
 import { eventually } from "./wait.js";
 
 type Env = Record<string, string>;
-const starters = { user: startUser, caller: startCaller, gateway: startGateway };
+
+const resolver = async (host: string) => {
+  throw Object.assign(new Error(`no address for ${host}`), { code: "ENOTFOUND" });
+};
+const services = { user: userService, caller: defineCaller({ resolver, env: {} }) };
 
 export function captureLogs() {
   // biome-ignore lint/suspicious/noExplicitAny: a log line is free-form JSON
@@ -25,15 +37,21 @@ export function captureLogs() {
   return { logs, logger };
 }
 
-/** One app in this process, on a real socket, with its log captured. */
-export async function startApp(name: keyof typeof starters, env: Env) {
+/**
+ * One app in this process, on a real socket, with its log captured: one of ours by name, a
+ * definition, or a gateway for a list of services.
+ */
+export async function startApp(
+  what: "user" | "caller" | "gateway" | ServiceDefinition | KnownService[],
+  env: Env = {},
+) {
   const { logs, logger } = captureLogs();
   const dataDir = scratchFolder();
-  const settings = readSettings({ PORT: "0", DATA_DIR: dataDir, ...env });
-  const resolver = async (host: string) => {
-    throw Object.assign(new Error(`no address for ${host}`), { code: "ENOTFOUND" });
-  };
-  const app = await starters[name]({ settings, logger, resolver, env: {} });
+  const options = { env: { PORT: "0", DATA_DIR: dataDir, ...env }, logger };
+  const chosen = what === "gateway" ? await builtInAtGateway() : what;
+  const app = await (Array.isArray(chosen)
+    ? startGateway(chosen, options)
+    : startService(typeof chosen === "string" ? services[chosen] : chosen, options));
   let stopped: Promise<void> | undefined;
   const stop = () => {
     stopped ??= app.stop().then(() => rmSync(dataDir, { recursive: true, force: true }));
@@ -48,10 +66,10 @@ export async function untilHealthy(...apps: { url: string }[]) {
 
 export async function createKey(databaseUrl: string, options: Partial<NewApiKey> = {}) {
   const key = generateApiKey();
-  const settings = readSettings({ DATABASE_URL: databaseUrl });
+  const scopes = [EVERY_SCOPE];
   const record = { name: key.slice(-12), scopes, rateLimit: null, expiresAt: null, ...options };
-  await withKeyStore({ settings, logger: captureLogs().logger }, (store) =>
-    store.add({ ...record, hash: hashApiKey(key) }),
+  await withDatabase(databaseUrl, [schemas.gateway], captureLogs().logger, (database) =>
+    createApiKeyStore(database).add({ ...record, hash: hashApiKey(key) }),
   );
   return key;
 }

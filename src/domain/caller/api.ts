@@ -1,4 +1,0 @@
-import type { CallerService } from "../../gen/caller/v1/caller_pb.js";
-import type { Api } from "../api.js";
-
-export type CallerApi = Api<typeof CallerService>;

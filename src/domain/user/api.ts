@@ -1,4 +1,0 @@
-import type { UserService } from "../../gen/user/v1/user_pb.js";
-import type { Api } from "../api.js";
-
-export type UserApi = Api<typeof UserService>;

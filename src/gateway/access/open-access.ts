@@ -1,0 +1,77 @@
+import { openDatabase } from "../../kit/app/open-database.js";
+import type { Wiring } from "../../kit/app/start-app.js";
+import { StartupError } from "../../kit/core/errors.js";
+import { readSettings, type SettingsOf } from "../../kit/core/settings.js";
+import type { HttpRequest } from "../../kit/http/exchange.js";
+import type { ServiceDatabase } from "../../kit/postgres/service-database.js";
+import type { Authorize } from "../../kit/rest/tier.js";
+import { createJwtVerifier } from "../jwt/verifier.js";
+import { openKeyRing } from "../keys/key-ring.js";
+import { createApiKeyStore } from "../keys/key-store.js";
+import { keysSchema } from "../keys/schema.js";
+import { createAuthorizer } from "./authorize.js";
+import { createClientFinder } from "./client-address.js";
+import type { Verifier } from "./credential.js";
+import { openRequestCounter } from "./request-counter.js";
+import { accessSettings } from "./settings.js";
+
+/** Who may do what at the gateway. */
+export interface GatewayAccess {
+  readonly authorize: Authorize;
+  /** Whether a request may use the internal tier. */
+  isInternal(request: HttpRequest): boolean;
+  /** Whether credentials can be checked now. */
+  canServe(): boolean;
+  readonly database: ServiceDatabase | undefined;
+}
+
+/** Wires keys, JWTs, rate limits and the client's address into one gate. */
+export async function openAccess(wiring: Wiring): Promise<GatewayAccess> {
+  const { logger, metrics, cleanup } = wiring;
+  const settings = readSettings(accessSettings, wiring.env);
+
+  const verifyJwt = jwtVerifierOf(settings);
+  const url = wiring.settings.DATABASE_URL;
+  const database = url === undefined ? undefined : await openDatabase(wiring, url, keysSchema);
+  const keyRing = database && (await openKeyRing(createApiKeyStore(database), logger));
+  cleanup.add(() => keyRing?.close());
+  if (keyRing === undefined && verifyJwt === undefined) {
+    logger.warn({}, "neither DATABASE_URL nor JWT_JWKS_URL is set, so no credential is accepted");
+  }
+
+  const counter = await openRequestCounter(settings.REDIS_URL, logger);
+  cleanup.add(counter.close);
+  if (settings.REDIS_URL !== undefined) {
+    metrics.add({
+      name: "twotier_rate_limit_shared",
+      help: "1 while replicas share the rate limit through Redis.",
+      read: () => Number(counter.isShared()),
+    });
+  }
+  const findClient = createClientFinder({
+    trustedProxies: settings.TRUSTED_PROXIES ?? [],
+    internalCidrs: settings.INTERNAL_CIDRS ?? [],
+  });
+
+  return {
+    authorize: createAuthorizer({
+      verifyKey: keyRing?.verify,
+      verifyJwt,
+      findClient,
+      counter,
+      ratePerMinute: settings.RATE_LIMIT_PER_MINUTE,
+    }),
+    isInternal: (request) => findClient(request).isInternal,
+    canServe: () => keyRing?.isFresh() ?? true,
+    database,
+  };
+}
+
+function jwtVerifierOf(settings: SettingsOf<typeof accessSettings>): Verifier | undefined {
+  const { JWT_JWKS_URL: jwksUrl, JWT_ISSUER: issuer, JWT_AUDIENCE: audience } = settings;
+  if (jwksUrl && issuer && audience) return createJwtVerifier({ jwksUrl, issuer, audience });
+  if (!jwksUrl && !issuer && !audience) return undefined;
+  throw new StartupError(
+    "JWT_JWKS_URL, JWT_ISSUER and JWT_AUDIENCE go together: set all three, or none",
+  );
+}

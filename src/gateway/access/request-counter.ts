@@ -1,0 +1,81 @@
+import { RateLimiterMemory, RateLimiterRedis } from "rate-limiter-flexible";
+import { causeOf } from "../../kit/core/errors.js";
+import type { Logger } from "../../kit/core/logger.js";
+
+// Limits differ by credential, so the library only counts, and the caller compares.
+const WINDOW = { duration: 60, points: Number.MAX_SAFE_INTEGER };
+const REDIS_TIMEOUT_MS = 500;
+const REDIS_RETRY_MS = 1000;
+
+export interface Count {
+  /** Requests in the current minute, this one included. */
+  readonly consumedPoints: number;
+  /** Until that minute ends. */
+  readonly msBeforeNext: number;
+}
+
+/** Counts requests by name, in windows of a minute that begin with a name's first request. */
+export interface RequestCounter {
+  count(name: string): Promise<Count>;
+  /** Whether replicas share the counts right now. */
+  isShared(): boolean;
+  close(): void;
+}
+
+export async function openRequestCounter(
+  redisUrl: string | undefined,
+  logger: Logger,
+): Promise<RequestCounter> {
+  const own = new RateLimiterMemory(WINDOW);
+  if (redisUrl === undefined)
+    return { count: (name) => own.consume(name), isShared: () => false, close: () => {} };
+
+  const { Redis } = await import("ioredis");
+  const redis = new Redis(redisUrl, {
+    lazyConnect: true,
+    enableOfflineQueue: false,
+    maxRetriesPerRequest: 0,
+    commandTimeout: REDIS_TIMEOUT_MS,
+    connectTimeout: 2000,
+    retryStrategy: () => REDIS_RETRY_MS,
+  });
+  const shared = new RateLimiterRedis({ ...WINDOW, storeClient: redis, keyPrefix: "twotier:rate" });
+  let failedAt: number | undefined;
+
+  function noteFailure(error: unknown): void {
+    if (failedAt === undefined)
+      logger.warn(
+        { cause: causeOf(error) },
+        "Redis is unavailable; this replica now limits on its own",
+      );
+    failedAt = performance.now();
+  }
+  function noteSuccess(): void {
+    if (failedAt !== undefined) logger.info({}, "Redis is back; replicas share the limit again");
+    failedAt = undefined;
+  }
+  redis.on("error", noteFailure).on("ready", noteSuccess);
+  await redis.connect().catch(noteFailure);
+
+  return {
+    async count(name) {
+      // Always counted here too, so that losing Redis does not hand out a fresh minute.
+      const local = await own.consume(name);
+      if (failedAt !== undefined) {
+        if (performance.now() - failedAt < REDIS_RETRY_MS) return local;
+        // One request a second finds out whether it is back; the others do not wait.
+        failedAt = performance.now();
+      }
+      try {
+        const count = await shared.consume(name);
+        noteSuccess();
+        return count;
+      } catch (error) {
+        noteFailure(error);
+        return local;
+      }
+    },
+    isShared: () => failedAt === undefined,
+    close: () => redis.disconnect(),
+  };
+}

@@ -1,0 +1,42 @@
+import { hash, randomBytes } from "node:crypto";
+
+export interface NewApiKey {
+  readonly name: string;
+  readonly hash: string;
+  readonly scopes: readonly string[];
+  /** Requests a minute, in place of the gateway's own limit. */
+  readonly rateLimit: number | null;
+  readonly expiresAt: Date | null;
+}
+
+export interface ApiKey extends NewApiKey {
+  readonly id: string;
+  readonly createdAt: Date;
+  readonly revokedAt: Date | null;
+}
+
+export interface ApiKeyStore {
+  /** False if the name is in use, or the key is known already. */
+  add(key: NewApiKey): Promise<boolean>;
+  /** False if no key of that name is in use. */
+  revoke(name: string): Promise<boolean>;
+  all(): Promise<ApiKey[]>;
+  unrevoked(): Promise<ApiKey[]>;
+}
+
+const KEY_SHAPE = /^tt_[\w-]{43}$/;
+
+export function generateApiKey(): string {
+  return `tt_${randomBytes(32).toString("base64url")}`;
+}
+
+export function looksLikeApiKey(text: string): boolean {
+  return KEY_SHAPE.test(text);
+}
+
+export function hashApiKey(key: string): string {
+  return hash("sha256", key);
+}
+
+/** As a key's scope, this stands for every scope, later ones too. */
+export const EVERY_SCOPE = "*";

@@ -1,0 +1,100 @@
+import type { FastifyInstance } from "fastify";
+import type pino from "pino";
+import { readSettings } from "../core/settings.js";
+import type { ServiceDatabase } from "../postgres/service-database.js";
+import { createFastify } from "../rest/fastify.js";
+import { metricsPage, probePages } from "../rest/probes.js";
+import { type Authorize, createRestTier, type Page, type RestTier } from "../rest/tier.js";
+import type { RpcTier } from "../rpc/tier.js";
+import { type ServerOptions, startServer } from "../server/server.js";
+import { startTelemetry, type Telemetry } from "../telemetry/telemetry.js";
+import { type Cleanup, withCleanup } from "./cleanup.js";
+import { appSettings, type Settings } from "./settings.js";
+
+export interface AppOptions {
+  /** Where settings are read. */
+  readonly env: NodeJS.ProcessEnv;
+  readonly logger: pino.Logger;
+}
+
+export interface RunningApp {
+  readonly url: string;
+  /** Turns not ready at once, serves until `after` has settled, finishes what is open and closes. */
+  stop(after?: Promise<unknown>): Promise<void>;
+}
+
+/** What an app's wiring gets to work with. */
+export interface Wiring extends Telemetry {
+  readonly env: NodeJS.ProcessEnv;
+  readonly settings: Settings;
+  readonly fastify: FastifyInstance;
+  readonly cleanup: Cleanup;
+}
+
+/** What an app's wiring gives back. */
+export interface Parts {
+  /** Puts its services on the REST tier, and makes the RPC tier. The port opens after it. */
+  serve(rest: RestTier, isReady: () => Promise<boolean>): RpcTier | Promise<RpcTier>;
+  readonly database: ServiceDatabase | undefined;
+  /** Whether what it depends on lets it serve. */
+  readonly canServe: () => Promise<boolean>;
+  /** Only the gateway has one. */
+  readonly authorize?: Authorize;
+  readonly pages?: readonly Page[];
+  readonly headers?: ServerOptions["headers"];
+}
+
+/** What services and the gateway have in common: telemetry, both tiers on one port, probes, shutdown. */
+export function startApp(
+  name: string,
+  defaultPort: number,
+  { env, logger }: AppOptions,
+  wire: (wiring: Wiring) => Promise<Parts>,
+): Promise<RunningApp> {
+  return withCleanup(async (cleanup) => {
+    const settings = readSettings(appSettings, env);
+    const telemetry = await startTelemetry(name, logger, settings);
+    cleanup.add(() => telemetry.tracing?.close());
+    const fastify = createFastify(telemetry.logger);
+    const parts = await wire({ ...telemetry, env, settings, fastify, cleanup });
+    cleanup.add(() => fastify.close());
+
+    let stopping = false;
+    const isReady = async (): Promise<boolean> => !stopping && parts.canServe();
+    const secured = parts.authorize !== undefined;
+    const rest = await createRestTier({
+      title: `twotier ${name}`,
+      fastify,
+      authorize: parts.authorize,
+      pages: [
+        ...probePages({ isReady, isDatabaseHealthy: async () => parts.database?.ping() ?? true }),
+        metricsPage(telemetry.metrics),
+        ...(parts.pages ?? []),
+      ],
+    });
+    const rpc = await parts.serve(rest, isReady);
+
+    const server = await startServer({
+      host: settings.HOST,
+      port: settings.PORT ?? defaultPort,
+      chooseTier: (request, path) => (rpc.claims(request, path) ? rpc : rest),
+      cors: {
+        origins: settings.CORS_ORIGINS ?? (secured ? ["*"] : undefined),
+        refuseOthers: !secured,
+      },
+      headers: parts.headers,
+      maxInFlight: settings.MAX_IN_FLIGHT,
+      observer: telemetry.observer,
+    });
+    telemetry.logger.info({ url: server.url }, "listening");
+
+    return {
+      url: server.url,
+      async stop(after) {
+        stopping = true;
+        await server.stop(settings.SHUTDOWN_DELAY_MS, after);
+        await cleanup.run();
+      },
+    };
+  });
+}

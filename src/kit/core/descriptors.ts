@@ -1,0 +1,24 @@
+import { createRegistry, type DescFile, type DescService, type Registry } from "@bufbuild/protobuf";
+import * as wkt from "@bufbuild/protobuf/wkt";
+
+const WELL_KNOWN_FILES = [
+  wkt.file_google_protobuf_any,
+  wkt.file_google_protobuf_duration,
+  wkt.file_google_protobuf_empty,
+  wkt.file_google_protobuf_field_mask,
+  wkt.file_google_protobuf_struct,
+  wkt.file_google_protobuf_timestamp,
+  wkt.file_google_protobuf_wrappers,
+];
+
+/** These files first, then all that they import, each once. */
+export function withImports(files: readonly DescFile[]): DescFile[] {
+  const found = new Set(files);
+  for (const file of found) for (const imported of file.dependencies) found.add(imported);
+  return [...found];
+}
+
+/** The types that an `Any` of this service can hold in JSON: those of its file and its imports. */
+export function typesOf(service: DescService): Registry {
+  return createRegistry(...withImports([...WELL_KNOWN_FILES, service.file]));
+}

@@ -1,0 +1,23 @@
+import type { Span, SpanOptions } from "@opentelemetry/api";
+
+export type SpanAttributes = Record<string, string | number | undefined>;
+
+/** Makes spans under this service's name. There is none while tracing is off, so that costs nothing. */
+export interface Tracer {
+  /** Whether the current work belongs to a trace that is being recorded. */
+  isRecording(): boolean;
+  /** Runs work in a span, and records its failure. */
+  span<Result>(
+    name: string,
+    options: SpanOptions,
+    work: (span: Span) => Promise<Result>,
+  ): Promise<Result>;
+  /** The same, for a call to another system. */
+  clientSpan<Result>(
+    name: string,
+    attributes: SpanAttributes,
+    work: () => Promise<Result>,
+  ): Promise<Result>;
+  /** The headers that continue the current trace in another service. */
+  headers(): Record<string, string>;
+}

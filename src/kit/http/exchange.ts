@@ -1,0 +1,76 @@
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
+import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
+import type { RequestContext } from "../core/context.js";
+import type { DomainError } from "../core/errors.js";
+
+export type HttpRequest = IncomingMessage | Http2ServerRequest;
+export type HttpResponse = ServerResponse | Http2ServerResponse;
+
+/** One request and its reply, on either HTTP version, as the server and the tiers share it. */
+export interface Exchange {
+  readonly request: HttpRequest;
+  readonly response: HttpResponse;
+  readonly context: RequestContext;
+  /** The request's target without its query, not decoded. */
+  path: string;
+  /** What follows the `?`, not decoded. */
+  readonly query: string;
+  /** What a trusted proxy has cut from the front of the path, such as `/tt`. Links put it back. */
+  pathPrefix: string;
+  /** From `performance.now()`. */
+  readonly startedAt: number;
+  /** Headers that every reply carries, errors included. */
+  readonly replyHeaders: OutgoingHttpHeaders;
+  readonly tier: Tier;
+  /** The route's pattern or the RPC's name: never a client's text, so it is safe as a label. */
+  route: string;
+  /** Which directions are exempt from the time limits. */
+  streaming: "none" | "reply" | "both";
+  /** What the client was told went wrong. */
+  error: DomainError | undefined;
+  /** Set while tracing, for the request's log line. */
+  traceId: string | undefined;
+}
+
+/** A protocol family on the port: REST or RPC. */
+export interface Tier {
+  readonly name: "rest" | "rpc";
+  handle(exchange: Exchange): void;
+  /** Answers with an error in this tier's form, unless a reply has begun. */
+  refuse(exchange: Exchange, error: DomainError): void;
+}
+
+/** Ends a request early: stops its work and tells the client why. */
+export function interrupt(exchange: Exchange, error: DomainError): void {
+  exchange.context.cancel(error);
+  exchange.tier.refuse(exchange, error);
+}
+
+export function isHttp2(request: HttpRequest): request is Http2ServerRequest {
+  return request.httpVersionMajor === 2;
+}
+
+/** A header's value; a repeated header arrives joined by commas. */
+export function headerOf(request: HttpRequest, name: string): string | undefined {
+  const value = request.headers[name];
+  return Array.isArray(value) ? value.join(", ") : value;
+}
+
+/** Whether a reply can still begin. */
+export function canReply({ request, response }: Exchange): boolean {
+  return !response.headersSent && !(isHttp2(request) && request.stream.closed);
+}
+
+/** Sends a whole reply, unless one has begun or the client has left. */
+export function sendReply(
+  exchange: Exchange,
+  status: number,
+  headers: OutgoingHttpHeaders,
+  body?: string | Uint8Array,
+): void {
+  if (!canReply(exchange)) return;
+  const all = Object.assign(exchange.replyHeaders, headers);
+  if (body !== undefined) all["content-length"] = Buffer.byteLength(body);
+  // The two response classes agree on these calls, but their overloads do not unify.
+  (exchange.response as ServerResponse).writeHead(status, all).end(body);
+}

@@ -1,0 +1,2 @@
+/** The part of `twotier/server` that stores use. */
+export { asStatementError, type Database, type Queryable } from "./database.js";

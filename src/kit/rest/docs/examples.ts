@@ -1,0 +1,62 @@
+import { type DescField, ScalarType } from "@bufbuild/protobuf";
+import { bodyFieldsOf } from "../input/request-decoder.js";
+import { is64Bit } from "../input/scalars.js";
+import { isOrdinary, isOutputOnly, nestedMessageOf } from "../routes/fields.js";
+import type { JsonForm, Route } from "../routes/route.js";
+import { commentOf } from "./comments.js";
+
+const MAX_DEPTH = 3;
+const MAX_FIELDS = 200;
+
+/** The example in a field's comment: JSON where the field is no string and it parses, else the text. */
+export function exampleOf(field: DescField, { isCompact }: JsonForm): unknown {
+  const { example } = commentOf(field);
+  if (example === undefined) return undefined;
+  const isText =
+    field.scalar === ScalarType.STRING ||
+    field.scalar === ScalarType.BYTES ||
+    (is64Bit(field.scalar) && !isCompact);
+  const isWhole = field.fieldKind === "map" || (field.fieldKind === "list" && /^\[/.test(example));
+  if (isText && !isWhole) return example;
+  try {
+    return JSON.parse(example);
+  } catch {
+    return example;
+  }
+}
+
+/** The fields at the top of a route's body, unless the body is a list, a map or one value. */
+export function topFieldsOf(route: Route): DescField[] | undefined {
+  const { body, pathFields } = route;
+  if (body === "*") return bodyFieldsOf(route);
+  return nestedMessageOf(body)?.fields.filter(
+    (field) =>
+      !isOutputOnly(field) &&
+      !pathFields.some(({ fields }) => fields[0] === body && fields.at(-1) === field),
+  );
+}
+
+/** A body to try, of the fields whose comments have examples. */
+export function exampleBodyOf(route: Route): unknown {
+  let budget = MAX_FIELDS;
+  function ofFields(fields: readonly DescField[], depth: number): object | undefined {
+    const found = new Map<object, [string, unknown]>();
+    for (const field of fields) {
+      // An example etag would only fail its condition.
+      if (isOutputOnly(field) || field.name === "etag" || budget-- <= 0) continue;
+      const value = ofField(field, depth);
+      const place = field.oneof ?? field;
+      if (value !== undefined && !found.has(place)) found.set(place, [field.name, value]);
+    }
+    return found.size > 0 ? Object.fromEntries(found.values()) : undefined;
+  }
+  function ofField(field: DescField, depth: number): unknown {
+    const { message, fieldKind } = field;
+    const goesOn = message && isOrdinary(message) && fieldKind !== "map" && depth < MAX_DEPTH;
+    const value =
+      exampleOf(field, route.form) ?? (goesOn ? ofFields(message.fields, depth + 1) : undefined);
+    return fieldKind === "list" && value !== undefined ? [value].flat() : value;
+  }
+  const fields = topFieldsOf(route);
+  return fields ? (ofFields(fields, 0) ?? {}) : ofField(route.body as DescField, 0);
+}

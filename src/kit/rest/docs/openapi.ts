@@ -1,0 +1,126 @@
+import type { DescField, DescService } from "@bufbuild/protobuf";
+import { locatorOf } from "../output/links.js";
+import { isRequired } from "../routes/fields.js";
+import { type Route, rpcNameOf } from "../routes/route.js";
+import { ANY_METHOD } from "../routes/router.js";
+import { commentOf, firstSentenceOf } from "./comments.js";
+import { exampleBodyOf, topFieldsOf } from "./examples.js";
+import { parametersOf, wildcardNames } from "./parameters.js";
+import { componentsOf, responsesOf } from "./responses.js";
+import { createSchemas, type Json, type Schemas } from "./schemas.js";
+
+/** What the pages of one port describe. */
+export interface Surface {
+  readonly title: string;
+  readonly services: readonly DescService[];
+  readonly routes: readonly Route[];
+  /** Whether the routes need a credential, as they do on the gateway. */
+  readonly secured: boolean;
+}
+
+const METHODS_IN_OPENAPI = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS", "TRACE"];
+const BEARER = {
+  type: "http",
+  scheme: "bearer",
+  description: "An API key from `twotier keys create`, or a JWT.",
+};
+
+/** The OpenAPI 3.1 document of a port, from its routes and the protos' fields and comments. */
+export function createOpenApi({ title, routes, secured }: Surface): Json {
+  const schemas = createSchemas();
+  const paths: Record<string, Json> = {};
+  // OpenAPI allows a path only one spelling, so routes that share it take the first one's names.
+  const namesByShape = new Map<string, Map<number, string>>();
+  const operationIds = new Set<string>();
+
+  for (const route of routes) {
+    const method = route.method === ANY_METHOD ? "POST" : route.method;
+    if (!METHODS_IN_OPENAPI.includes(method)) continue;
+    const shape = pathOf(route, new Map());
+    const names = namesByShape.get(shape) ?? wildcardNames(route);
+    namesByShape.set(shape, names);
+    const hasLocation = locatorOf(route, routes) !== undefined;
+    const operation = {
+      operationId: claimOperationId(route, operationIds),
+      tags: [tagOf(route)],
+      summary: summaryOf(route),
+      description: `${commentOf(route.rpc).description} RPC: \`${rpcNameOf(route.rpc)}\`.`.trim(),
+      security: secured ? [{ bearer: [route.scope] }] : [],
+      parameters: parametersOf(route, names, schemas),
+      requestBody: route.body && requestBodyOf(route, schemas),
+      responses: responsesOf(route, schemas, { secured, hasLocation }),
+    };
+    const path = pathOf(route, names);
+    paths[path] = { ...paths[path], [method.toLowerCase()]: operation };
+  }
+
+  const bodies =
+    "Bodies are JSON whatever their Content-Type, and their keys match in any case, snake or camel.";
+  const isCompact = routes.every(({ form }) => form.isCompact);
+  return {
+    openapi: "3.1.0",
+    info: {
+      title,
+      version: "v1",
+      description: isCompact ? `${bodies} Times are Unix seconds.` : bodies,
+    },
+    servers: [{ url: "/" }],
+    paths,
+    components: {
+      schemas: schemas.collect(),
+      ...componentsOf(paths),
+      securitySchemes: secured ? { bearer: BEARER } : undefined,
+    },
+  };
+}
+
+export function summaryOf({ summary, rpc }: Route): string {
+  return summary ?? (firstSentenceOf(rpc).replace(/\.$/, "") || rpc.name);
+}
+
+function pathOf({ template }: Route, names: Map<number, string>): string {
+  const parts = template.segments.map((segment, index) =>
+    typeof segment === "string" ? encodeURI(segment) : `{${names.get(index) ?? ""}}`,
+  );
+  return `/${parts.join("/")}${template.verb && `:${encodeURI(template.verb)}`}`;
+}
+
+/** `users` for `/api/v1/users/{id}`. */
+function tagOf({ template, rpc }: Route): string {
+  const resource = template.segments.find(
+    (segment) => typeof segment === "string" && !/^(api|v\d\w*)$/.test(segment),
+  );
+  return (resource as string | undefined) ?? rpc.parent.name;
+}
+
+/** The method's name. A PATCH beside an update's PUT is `patch…`, and other repeats are numbered. */
+function claimOperationId({ rpc, method, index }: Route, taken: Set<string>): string {
+  const name =
+    method === "PATCH" && index > 0 ? rpc.localName.replace(/^update/, "patch") : rpc.localName;
+  let id = name;
+  for (let number = 2; taken.has(id); number++) id = `${name}${number}`;
+  taken.add(id);
+  return id;
+}
+
+function requestBodyOf(route: Route, schemas: Schemas): Json {
+  const isPatch = route.maskField !== undefined;
+  const fields = topFieldsOf(route);
+  const propertyOf = (field: DescField): [string, Json] => {
+    const schema = schemas.ofField(field, route.form);
+    const isNullable = isPatch && typeof schema.type === "string" && schema.type !== "null";
+    return [
+      field.name,
+      isNullable && !schema.enum ? { ...schema, type: [schema.type, "null"] } : schema,
+    ];
+  };
+  const required = (isPatch ? [] : (fields ?? []).filter(isRequired)).map(({ name }) => name);
+  const schema = fields
+    ? { type: "object", properties: Object.fromEntries(fields.map(propertyOf)), required }
+    : schemas.ofField(route.body as DescField, route.form);
+  const type = isPatch ? "application/merge-patch+json" : "application/json";
+  return {
+    required: route.form.isCompact || required.length > 0,
+    content: { [type]: { schema, example: exampleBodyOf(route) } },
+  };
+}

@@ -1,0 +1,223 @@
+import {
+  type DescField,
+  type DescMessage,
+  fromJson,
+  type JsonObject,
+  type JsonValue,
+  ScalarType,
+} from "@bufbuild/protobuf";
+import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
+import { type FieldProblem, invalidInput } from "../../core/errors.js";
+import { fieldSpelled, isOrdinary, isOutputOnly } from "../routes/fields.js";
+import type { JsonForm } from "../routes/route.js";
+import { isJsonObject, numberTextOf } from "./exact-json.js";
+import { readEnum, readScalar, readString, Wrong } from "./scalars.js";
+
+/** Objects and lists within each other. A `Struct` this deep is still within every protobuf library's limit. */
+export const MAX_DEPTH = 32;
+const MAX_PROBLEMS = 20;
+
+const TEXT_FORMS: Readonly<Record<string, string>> = {
+  Timestamp: "an RFC 3339 time, such as 2027-01-31T12:00:00Z",
+  Duration: "seconds with an s, such as 1.5s",
+  FieldMask: "field names with commas between them",
+};
+
+/** What the top of a body takes, where that is not simply its message's fields. */
+export interface BodyKeys {
+  readonly accepted: ReadonlySet<DescField>;
+  isIgnored(spelling: string): boolean;
+}
+
+/** An object whose keys are a client's data, so `__proto__` is a key like any other. */
+export function emptyObject(): JsonObject {
+  return Object.create(null);
+}
+
+/**
+ * Turns JSON as people send it into protobuf's standard JSON, which `fromJson` then reads. That
+ * function knows two spellings of a key, stops at the first fault and does not say where it was.
+ * Each `at` is the path of a value, such as `items[2].quantity`.
+ */
+export class JsonReader {
+  readonly #form: JsonForm;
+  readonly #problems: FieldProblem[] = [];
+  #depth = 0;
+
+  constructor(form: JsonForm) {
+    this.#form = form;
+  }
+
+  /** Notes a problem. The null that it gives stands in for the value. */
+  fail(at: string, message: string): null {
+    this.#problems.push({ field: at || "body", message });
+    if (this.#problems.length === MAX_PROBLEMS) this.finish();
+    return null;
+  }
+
+  /** Throws one error that names each problem, if there were any. */
+  finish(): void {
+    if (this.#problems.length > 0) throw invalidInput(...this.#problems);
+  }
+
+  field(field: DescField, value: unknown, at: string): JsonValue {
+    if (value === null) return null;
+    if (field.fieldKind === "list")
+      return this.#list(value, at, (item, itemAt) => this.item(field, item, itemAt));
+    if (field.fieldKind !== "map") return this.item(field, value, at);
+    return this.#object(value, at, (key, item, into) => this.entry(field, key, item, at, into));
+  }
+
+  /** A field's one value, or one item of its list, or one value of its map. */
+  item(field: DescField, value: unknown, at: string): JsonValue {
+    if (field.message !== undefined) return this.message(field.message, value, at);
+    if (field.enum === undefined) return this.#checked(readScalar(field.scalar, value), at);
+    if (value === null && field.enum.typeName === "google.protobuf.NullValue") return null;
+    return this.#checked(readEnum(field.enum, value, this.#form.isCompact), at);
+  }
+
+  entry(
+    map: DescField & { fieldKind: "map" },
+    key: string,
+    value: unknown,
+    mapAt: string,
+    into: JsonObject,
+  ): void {
+    const at = `${mapAt}[${JSON.stringify(shown(key))}]`;
+    const isBoolean = map.mapKey === ScalarType.BOOL && /^(true|false)$/.test(key);
+    const read = readScalar(map.mapKey, isBoolean ? key === "true" : key);
+    if (read instanceof Wrong) this.fail(at, `has a key that ${read.message}`);
+    else if (`${read}` in into) this.fail(at, "is given more than once");
+    else into[`${read}`] = this.item(map, value, at);
+  }
+
+  message(message: DescMessage, value: unknown, at: string, keys?: BodyKeys): JsonValue {
+    if (!isOrdinary(message)) return this.#wellKnown(message, value, at);
+    const spellings = new Map<DescField, string>();
+    return this.#object(value, at, (spelling, given, into) => {
+      const field = fieldSpelled(message, spelling);
+      if (field === undefined || !(keys?.accepted.has(field) ?? !isOutputOnly(field))) {
+        if (keys?.isIgnored(spelling) ?? field !== undefined) return;
+        const accepted = keys?.accepted ?? message.fields.filter((one) => !isOutputOnly(one));
+        const names = [...accepted].slice(0, 30).map(({ name }) => name);
+        const known = names.length > 0 ? `the fields are ${names.join(", ")}` : "there are none";
+        return void this.fail(join(at, shown(spelling)), `is not a field; ${known}`);
+      }
+      const fieldAt = join(at, field.name);
+      const earlier = spellings.get(field);
+      spellings.set(field, spelling);
+      if (earlier !== undefined)
+        this.fail(fieldAt, `is given twice, as "${shown(earlier)}" and "${shown(spelling)}"`);
+      else this.set(into, field, this.field(field, given, fieldAt), fieldAt);
+    });
+  }
+
+  /** Sets a field, unless another of its oneof is set. */
+  set(into: JsonObject, field: DescField, value: JsonValue, at: string): void {
+    const rival = field.oneof?.fields.find((other) => other !== field && isSet(into, other));
+    into[field.name] = value;
+    if (rival !== undefined && isSet(into, field))
+      this.fail(at, `cannot be given together with ${rival.name}`);
+  }
+
+  #wellKnown(message: DescMessage, value: unknown, at: string): JsonValue {
+    if (isWrapperDesc(message)) return this.item(message.fields[0], value, at);
+    const { name } = message;
+    if (name === "Any") return this.#any(value, at);
+    if (name === "Struct" && !isJsonObject(value)) return this.fail(at, "must be an object");
+    if (name === "ListValue" && !Array.isArray(value)) return this.fail(at, "must be a list");
+    if (!(name in TEXT_FORMS)) return this.#freeForm(value, at);
+    const text = typeof value === "string" ? standardText(message, value) : undefined;
+    return text ?? this.fail(at, `must be ${TEXT_FORMS[name]}`);
+  }
+
+  #any(value: unknown, at: string): JsonValue {
+    if (!isJsonObject(value)) return this.fail(at, "must be an object");
+    if (Object.keys(value).length === 0) return {};
+    const { "@type": url, ...fields } = value;
+    const type =
+      typeof url === "string" && this.#form.types.getMessage(url.slice(url.lastIndexOf("/") + 1));
+    if (!type) return this.fail(join(at, "@type"), "must name a type that this service imports");
+    const packed = isOrdinary(type)
+      ? this.message(type, fields, at)
+      : { value: this.#nested(at, () => this.message(type, fields.value, join(at, "value"))) };
+    return { "@type": url as string, ...(packed as JsonObject) };
+  }
+
+  /** The content of a `Struct`, a `Value` or a `ListValue`, whose keys stay as they are. */
+  #freeForm(value: unknown, at: string): JsonValue {
+    if (value === null || typeof value === "boolean") return value;
+    if (typeof value === "string") return this.#checked(readString(value), at);
+    if (Array.isArray(value))
+      return this.#list(value, at, (item, itemAt) => this.#freeForm(item, itemAt));
+    if (numberTextOf(value) !== undefined)
+      return this.#checked(readScalar(ScalarType.DOUBLE, value), at);
+    if (value === undefined) return this.fail(at, "is required");
+    return this.#object(value, at, (key, item, into) => {
+      const itemAt = join(at, shown(key));
+      if (!key.isWellFormed()) this.fail(itemAt, "has a lone surrogate in its key");
+      into[key] = this.#freeForm(item, itemAt);
+    });
+  }
+
+  #list(value: unknown, at: string, read: (item: unknown, at: string) => JsonValue): JsonValue {
+    if (!Array.isArray(value)) return this.fail(at, "must be a list");
+    return this.#nested(at, () => value.map((item, index) => read(item, `${at}[${index}]`)));
+  }
+
+  #object(
+    value: unknown,
+    at: string,
+    read: (key: string, item: unknown, into: JsonObject) => void,
+  ): JsonValue {
+    if (!isJsonObject(value)) return this.fail(at, "must be an object");
+    return this.#nested(at, () => {
+      const into = emptyObject();
+      for (const key of Object.keys(value)) read(key, value[key], into);
+      return into;
+    });
+  }
+
+  #nested(at: string, read: () => JsonValue): JsonValue {
+    if (this.#depth === MAX_DEPTH) return this.fail(at, `is nested over ${MAX_DEPTH} levels deep`);
+    this.#depth += 1;
+    const result = read();
+    this.#depth -= 1;
+    return result;
+  }
+
+  #checked(result: JsonValue | Wrong, at: string): JsonValue {
+    return result instanceof Wrong ? this.fail(at, result.message) : result;
+  }
+}
+
+/** A null leaves a field unset, except where null is one of its values. */
+function isSet(json: JsonObject, field: DescField): boolean {
+  if (json[field.name] !== null) return field.name in json;
+  return /^google\.protobuf\.(Null)?Value$/.test((field.message ?? field.enum)?.typeName ?? "");
+}
+
+/** A time, a duration or a mask as `fromJson` takes it, or undefined if the text is none. */
+function standardText(message: DescMessage, given: string): string | undefined {
+  const text =
+    message.name === "FieldMask"
+      ? given.replaceAll(" ", "").replace(/_([a-z])/g, (_all, letter) => letter.toUpperCase())
+      : given;
+  // Date, which the library asks, would turn 30 February into a day in March.
+  const day = message.name === "Timestamp" ? text.slice(0, 10) : undefined;
+  if (day !== undefined && new Date(day).toJSON()?.slice(0, 10) !== day) return undefined;
+  try {
+    fromJson(message, text);
+    return text.isWellFormed() ? text : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function join(at: string, name: string): string {
+  return at === "" ? name : `${at}.${name}`;
+}
+
+function shown(key: string): string {
+  return key.slice(0, 100).toWellFormed();
+}

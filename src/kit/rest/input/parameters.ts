@@ -1,0 +1,178 @@
+import {
+  type DescField,
+  type DescMessage,
+  type JsonObject,
+  type JsonValue,
+  ScalarType,
+} from "@bufbuild/protobuf";
+import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
+import {
+  type FieldPath,
+  fieldSpelled,
+  isOutputOnly,
+  isTextLike,
+  nameOf,
+  nestedMessageOf,
+} from "../routes/fields.js";
+import type { PathField, Route } from "../routes/route.js";
+import { REST } from "../routes/template.js";
+import { parseExactJson } from "./exact-json.js";
+import { emptyObject, type JsonReader, MAX_DEPTH } from "./json-reader.js";
+import { percentDecode } from "./percent.js";
+
+const NOT_UTF8 = "is not percent-encoded UTF-8";
+const INT32_MAX = 2 ** 31 - 1;
+const NAME_PART = /^\.?([^.[\]]+)|^\[([^[\]]+)\]/;
+
+/** Reads the variables of a path into a request's JSON. They win over what the body has. */
+export function readPath(
+  route: Route,
+  segments: readonly string[],
+  reader: JsonReader,
+  into: JsonObject,
+): void {
+  for (const variable of route.pathFields) {
+    const { fields, fieldPath } = variable;
+    const text = textOf(route, variable, segments);
+    if (text === undefined) reader.fail(fieldPath, NOT_UTF8);
+    else setAt(into, fields, readText(fields, text, fieldPath, reader), reader);
+  }
+}
+
+function textOf(route: Route, variable: PathField, path: readonly string[]): string | undefined {
+  const { start, end } = variable;
+  const takesRest = route.template.segments[end - 1] === REST;
+  const isOneSegment = !takesRest && end === start + 1;
+  const raw = isOneSegment
+    ? (path[start] ?? "")
+    : path.slice(start, takesRest ? undefined : end).join("/");
+  // Across segments an escaped slash stays escaped, or it could not be told from a real one.
+  const text = percentDecode(isOneSegment ? raw : raw.replace(/%(2f)/gi, "%25$1"));
+  // In the compact form an id of any shape is simply not found.
+  return text ?? (route.form.isCompact ? raw : undefined);
+}
+
+/** Reads a query string into a request's JSON. Parameters that name no field are ignored. */
+export function readQuery(route: Route, query: string, reader: JsonReader, into: JsonObject): void {
+  const { isCompact } = route.form;
+  for (const pair of query.replaceAll("+", "%20").split("&")) {
+    const equals = pair.includes("=") ? pair.indexOf("=") : pair.length;
+    const name = percentDecode(pair.slice(0, equals)) ?? "";
+    const { fields, rest } = resolveName(route.rpc.input, name);
+    const field = fields.at(-1);
+    if (field === undefined || !takesQuery(route, fields)) continue;
+    const at = nameOf(fields);
+    if (fields.length > MAX_DEPTH) {
+      reader.fail(at, `is nested over ${MAX_DEPTH} levels deep`);
+      continue;
+    }
+
+    const text = percentDecode(pair.slice(equals + 1));
+    const type = scalarTypeOf(field);
+    const canBeEmpty = type === ScalarType.STRING || type === ScalarType.BYTES;
+    if (text === "" && (isCompact || !(canBeEmpty || field.message?.name === "FieldMask")))
+      continue;
+    // A list may be spelled `ids`, `ids[]` or `ids[0]`.
+    const isItem = field.fieldKind === "list" && /^(\[\d*\])?$/.test(rest);
+    if (rest !== "" && !isItem && field.fieldKind !== "map") {
+      if (field.fieldKind === "list") reader.fail(at, "takes a whole item in each parameter");
+      else if (/^\[\d*\]$/.test(rest)) reader.fail(at, "takes one value, not a list");
+      continue;
+    }
+
+    const holder = holderOf(into, fields, reader);
+    if (at === "page_size" && type === ScalarType.INT32) holder[at] = lenientCount(text ?? "");
+    else if (text === undefined) reader.fail(at, NOT_UTF8);
+    else if (field.fieldKind === "list") {
+      holder[field.name] ??= [];
+      const items = holder[field.name] as JsonValue[];
+      // A comma may be part of a string or a message, so there it separates nothing.
+      const splits = isCompact || !(canBeEmpty || field.message !== undefined);
+      for (const item of splits ? text.split(",").flatMap((part) => part.trim() || []) : [text])
+        items.push(readText(fields, item, `${at}[${items.length}]`, reader));
+    } else if (field.fieldKind === "map") {
+      const key = /^\[(.*)\]$|^\.(.*)$/s.exec(rest);
+      holder[field.name] ??= emptyObject();
+      const entries = holder[field.name] as JsonObject;
+      if (key === null) reader.fail(at, `is a map; write ${at}[key]=value`);
+      else reader.entry(field, key[1] ?? key[2] ?? "", jsonOf(field, text), at, entries);
+    } else if (field.name in holder) reader.fail(at, "is given more than once");
+    else reader.set(holder, field, readText(fields, text, at, reader), at);
+  }
+}
+
+/** Whether the query may set a field: neither the path nor the body has it, and it is an input. */
+export function takesQuery(route: Route, fields: FieldPath): boolean {
+  const top = fields[0] as DescField;
+  if (route.body === "*" || route.body === top || route.reserved.has(top)) return false;
+  const name = nameOf(fields);
+  return !fields.some(isOutputOnly) && !route.pathFields.some((one) => one.fieldPath === name);
+}
+
+/** Follows `a.b` or `a[b]` as far as it names fields. `rest` is what remains, such as a map's key. */
+function resolveName(input: DescMessage, name: string): { fields: FieldPath; rest: string } {
+  const fields: DescField[] = [];
+  let message: DescMessage | undefined = input;
+  let rest = name;
+  while (message !== undefined && rest !== "" && fields.length <= MAX_DEPTH) {
+    const [part = "", dotted, bracketed] = NAME_PART.exec(rest) ?? [];
+    const field: DescField | undefined = fieldSpelled(message, dotted ?? bracketed ?? "");
+    if (field === undefined) return { fields: [], rest };
+    fields.push(field);
+    rest = rest.slice(part.length);
+    message = nestedMessageOf(field);
+  }
+  return { fields, rest };
+}
+
+/** Sets a field that may be nested, and makes the messages that lead to it. */
+export function setAt(
+  json: JsonObject,
+  fields: FieldPath,
+  value: JsonValue,
+  reader: JsonReader,
+): void {
+  reader.set(holderOf(json, fields, reader), fields.at(-1) as DescField, value, nameOf(fields));
+}
+
+function holderOf(json: JsonObject, fields: FieldPath, reader: JsonReader): JsonObject {
+  let holder = json;
+  for (let index = 0; index < fields.length - 1; index++) {
+    const field = fields[index] as DescField;
+    if (!holder[field.name])
+      reader.set(holder, field, emptyObject(), nameOf(fields.slice(0, index + 1)));
+    holder = holder[field.name] as JsonObject;
+  }
+  return holder;
+}
+
+function readText(fields: FieldPath, text: string, at: string, reader: JsonReader): JsonValue {
+  const field = fields.at(-1) as DescField;
+  return reader.item(field, jsonOf(field, text), at);
+}
+
+/** The JSON value that a text stands for. A text that does not fit is left for the reader to refuse. */
+function jsonOf(field: DescField, text: string): unknown {
+  const type = scalarTypeOf(field);
+  if (type === ScalarType.BOOL && /^(true|false|1|0)$/i.test(text)) return /^(true|1)$/i.test(text);
+  // Neither has spaces, so one is what a query string makes of an unescaped plus sign.
+  if (type === ScalarType.BYTES || field.message?.typeName === "google.protobuf.Timestamp")
+    return text.replaceAll(" ", "+");
+  if (field.message === undefined || isTextLike(field.message)) return text;
+  try {
+    return parseExactJson(text);
+  } catch {
+    return text;
+  }
+}
+
+function scalarTypeOf({ message, scalar }: DescField): ScalarType | undefined {
+  return message !== undefined && isWrapperDesc(message) ? message.fields[0].scalar : scalar;
+}
+
+/** Clients of the Go services rely on a page size that is no number meaning the default. */
+function lenientCount(text: string): number {
+  return /^\s*[-+]?\d+\s*$/.test(text)
+    ? Math.max(-INT32_MAX, Math.min(Number(text), INT32_MAX))
+    : 0;
+}

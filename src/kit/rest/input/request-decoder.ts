@@ -1,0 +1,136 @@
+import { isUtf8 } from "node:buffer";
+import {
+  create,
+  type DescField,
+  type DescMessage,
+  fromJson,
+  type JsonObject,
+} from "@bufbuild/protobuf";
+import { FieldMaskSchema } from "@bufbuild/protobuf/wkt";
+import { invalidInput } from "../../core/errors.js";
+import { etagsToMatch } from "../etags.js";
+import {
+  type Fields,
+  fieldNamed,
+  fieldSpelled,
+  isOutputOnly,
+  nameOf,
+  nestedMessageOf,
+} from "../routes/fields.js";
+import type { Route } from "../routes/route.js";
+import { isJsonObject } from "./exact-json.js";
+import { type BodyKeys, emptyObject, JsonReader } from "./json-reader.js";
+import { readPath, readQuery, setAt } from "./parameters.js";
+
+/** A REST request, with its body parsed. */
+export interface RestInput {
+  readonly segments: readonly string[];
+  readonly query: string;
+  readonly headers: Readonly<Record<string, string | string[] | undefined>>;
+  /** Undefined if it has none. */
+  readonly body?: unknown;
+}
+
+/** Makes the function that builds a route's RPC request from body, query, path and headers. */
+export function createRequestDecoder(route: Route): (input: RestInput) => Fields {
+  const { body: bodyField, maskField, form } = route;
+  const { input } = route.rpc;
+  const keys = bodyKeysOf(route);
+  const headerFields = Object.entries(route.headerFields).flatMap(([name, fields]) =>
+    fields === undefined ? [] : [{ name: name.toLowerCase(), fields }],
+  );
+  const options = { registry: form.types };
+
+  function readBody(body: unknown, reader: JsonReader): JsonObject {
+    if (bodyField === "*") return reader.message(input, body ?? {}, "", keys) as JsonObject;
+    const json = emptyObject();
+    if (bodyField === undefined || body === undefined) return json;
+    // A message's fields are the body's own keys, so problems are named without a prefix.
+    const at = nestedMessageOf(bodyField) === undefined ? bodyField.name : "";
+    json[bodyField.name] = reader.field(bodyField, body, at);
+    return json;
+  }
+
+  return ({ segments, query, headers, body }) => {
+    const reader = new JsonReader(form);
+    const json = readBody(body, reader);
+    reader.finish();
+    const patched = maskField && pathsInBody(route, json);
+    if (query !== "") readQuery(route, query, reader, json);
+    readPath(route, segments, reader, json);
+    for (const { name, fields } of headerFields) {
+      const value = headers[name];
+      if (name === "if-match" && value !== undefined) {
+        const etags = etagsToMatch(`${value}`);
+        if (etags !== "") setAt(json, fields, etags, reader);
+      } else if (value) setAt(json, fields, headerText(`${value}`), reader);
+    }
+    reader.finish();
+
+    let message: Fields;
+    try {
+      message = fromJson(input, json, options);
+    } catch (error) {
+      throw invalidInput({ field: "body", message: (error as Error).message.toWellFormed() });
+    }
+    if (maskField !== undefined && !json[maskField.name])
+      message[maskField.localName] = create(FieldMaskSchema, { paths: patched });
+    return message;
+  };
+}
+
+/** The fields that a `*` body has: all inputs but those in the path. */
+export function bodyFieldsOf({ rpc, pathFields, reserved }: Route): DescField[] {
+  return rpc.input.fields.filter(
+    (field) =>
+      !reserved.has(field) &&
+      !isOutputOnly(field) &&
+      !pathFields.some(({ fieldPath }) => fieldPath === field.name),
+  );
+}
+
+/** The reply's read-only fields are ignored too, so that a fetched resource can be sent back. */
+function bodyKeysOf(route: Route): BodyKeys {
+  return {
+    accepted: new Set(bodyFieldsOf(route)),
+    isIgnored(spelling) {
+      const own = fieldSpelled(route.rpc.input, spelling);
+      const shown = route.reply && fieldSpelled(route.reply, spelling);
+      return (own && !route.reserved.has(own)) || (shown !== undefined && isOutputOnly(shown));
+    },
+  };
+}
+
+/** What a PATCH changes: the body's keys, less those that say which resource and on what condition. */
+function pathsInBody(route: Route, json: JsonObject): string[] {
+  const { body, rpc, maskField } = route;
+  const resource = body === "*" ? undefined : body;
+  const prefix = resource === undefined ? "" : `${resource.name}.`;
+  const others = [
+    ...route.pathFields.map(({ fieldPath }) => fieldPath),
+    ...Object.values(route.headerFields).map((fields) => nameOf(fields ?? [])),
+    maskField?.name,
+    `${prefix}etag`,
+  ];
+  const message = nestedMessageOf(resource);
+  const paths =
+    resource === undefined || message === undefined
+      ? leafPaths(rpc.input, json)
+      : leafPaths(message, json[resource.name] ?? {});
+  return paths.filter((path) => !others.includes(prefix + path));
+}
+
+/** As in a JSON merge patch, a nested object changes only the keys that it has. */
+function leafPaths(message: DescMessage, json: unknown): string[] {
+  return Object.entries(json as JsonObject).flatMap(([name, value]) => {
+    const nested = nestedMessageOf(fieldNamed(message, name));
+    if (nested === undefined || nested.fields.length === 0 || !isJsonObject(value)) return [name];
+    return leafPaths(nested, value).map((path) => `${name}.${path}`);
+  });
+}
+
+/** Node reads a header as Latin-1, while curl and most other clients send UTF-8. */
+function headerText(value: string): string {
+  const bytes = Buffer.from(value, "latin1");
+  return isUtf8(bytes) ? bytes.toString() : value;
+}

@@ -1,0 +1,29 @@
+import type { OutgoingHttpHeaders } from "node:http";
+import type { DomainError } from "../../core/errors.js";
+import { errorBody, JSON_TYPE } from "../../http/error-body.js";
+import { type Exchange, sendReply } from "../../http/exchange.js";
+
+export const EVENT_STREAM_HEADERS: OutgoingHttpHeaders = {
+  "content-type": "text/event-stream",
+  "cache-control": "no-store",
+  "x-accel-buffering": "no",
+};
+
+export function errorEvent({ context }: Exchange, error: DomainError): string {
+  return `event: error\ndata: ${errorBody(error, context.requestId)}\n\n`;
+}
+
+export function sendRestError(exchange: Exchange, error: DomainError): void {
+  if (exchange.response.headersSent) return;
+  exchange.error ??= error;
+  // A browser's EventSource gives up for good on any status but 200, so it is told in an event.
+  const isPassing = error.httpStatus === 503 || error.reason === "OVERLOADED";
+  if (isPassing && exchange.request.headers.accept === "text/event-stream") {
+    const retry = `retry: ${1000 * (error.retryAfterSeconds ?? 1)}\n`;
+    sendReply(exchange, 200, EVENT_STREAM_HEADERS, retry + errorEvent(exchange, error));
+    return;
+  }
+  const headers: OutgoingHttpHeaders = { "content-type": JSON_TYPE };
+  if (error.retryAfterSeconds !== undefined) headers["retry-after"] = `${error.retryAfterSeconds}`;
+  sendReply(exchange, error.httpStatus, headers, errorBody(error, exchange.context.requestId));
+}

@@ -1,0 +1,85 @@
+import { once } from "node:events";
+import type { ServerResponse } from "node:http";
+import { type DescMessage, getOption } from "@bufbuild/protobuf";
+import { event } from "../../../gen/twotier/v1/options_pb.js";
+import { toDomainError } from "../../core/error-mapping.js";
+import { canceled } from "../../core/errors.js";
+import { canReply, type Exchange } from "../../http/exchange.js";
+import { type Fields, fieldValue, textField } from "../routes/fields.js";
+import { EVENT_STREAM_HEADERS, errorEvent } from "./errors.js";
+
+// Under the 30 s and more after which proxies drop a quiet connection.
+const KEEP_ALIVE_MS = 20_000;
+const ONE_LINE = /^[^\r\n\0]+$/;
+
+/** Makes the function that writes one message as a Server-Sent Event. */
+export function eventWriter(
+  message: DescMessage,
+  writeData: (message: Fields) => string,
+): (message: Fields) => string {
+  const token = textField(message, "resume_token");
+  const named = message.fields.flatMap((field) =>
+    (field.fieldKind === "enum" ? field.enum.values : [])
+      .map((value) => ({ field, number: value.number, name: getOption(value, event) }))
+      .filter(({ name }) => name !== ""),
+  );
+  const line = (key: string, value: unknown): string =>
+    typeof value === "string" && ONE_LINE.test(value) ? `${key}: ${value}\n` : "";
+  return (sent) => {
+    const name = named.find(({ field, number }) => fieldValue(sent, field) === number)?.name;
+    const id = token && fieldValue(sent, token);
+    return `${line("event", name)}${line("id", id)}data: ${writeData(sent)}\n\n`;
+  };
+}
+
+/**
+ * Sends a stream as Server-Sent Events. Headers wait for the first message, for up to
+ * `patienceMs`, so a bad request is still an ordinary error reply. The next message is asked for
+ * only when the client has taken the last.
+ */
+export async function sendEventStream(
+  exchange: Exchange,
+  messages: AsyncIterable<object>,
+  writeEvent: (message: Fields) => string,
+  patienceMs: number,
+): Promise<void> {
+  const { context } = exchange;
+  const response = exchange.response as ServerResponse;
+  const begin = (): void => {
+    if (canReply(exchange))
+      response.writeHead(200, { ...exchange.replyHeaders, ...EVENT_STREAM_HEADERS });
+  };
+  const sendComment = (): void => {
+    if (context.cancellation !== undefined || response.writableEnded) return;
+    begin();
+    if (exchange.request.method === "HEAD") {
+      response.end();
+      context.cancel(canceled());
+    } else response.write(":\n\n");
+  };
+  const patience = setTimeout(() => canReply(exchange) && sendComment(), patienceMs);
+  const keepAlive = setInterval(sendComment, KEEP_ALIVE_MS);
+
+  try {
+    for await (const message of messages as AsyncIterable<Fields>) {
+      if (context.cancellation !== undefined) break;
+      const text = writeEvent(message);
+      begin();
+      if (exchange.request.method === "HEAD") break;
+      keepAlive.refresh();
+      if (!response.write(text)) await once(response, "drain", { signal: context.signal });
+    }
+  } catch (error) {
+    if (!response.headersSent) throw error;
+    if (context.cancellation === undefined) {
+      exchange.error = toDomainError(error);
+      response.write(errorEvent(exchange, exchange.error));
+    }
+  } finally {
+    clearTimeout(patience);
+    clearInterval(keepAlive);
+  }
+  if (!response.headersSent && context.cancellation !== undefined) throw context.cancellation;
+  begin();
+  response.end();
+}

@@ -1,0 +1,151 @@
+import {
+  create,
+  type DescEnum,
+  type DescField,
+  type DescMessage,
+  ScalarType,
+  toJson,
+} from "@bufbuild/protobuf";
+import { type Any, FeatureSet_FieldPresence, isWrapperDesc } from "@bufbuild/protobuf/wkt";
+import { enumNames, is64Bit } from "../input/scalars.js";
+import { type Fields, fieldValue, isOrdinary } from "../routes/fields.js";
+import type { JsonForm } from "../routes/route.js";
+
+/** Writes a value as JSON. Undefined is written as the type's zero value. */
+export type Writer = (value: unknown) => string;
+
+// biome-ignore lint/suspicious/noControlCharactersInRegex: these are the ones that JSON escapes
+const NEEDS_ESCAPES = /["\\\u0000-\u001f\ud800-\udfff]/;
+
+const writers = new WeakMap<JsonForm, Map<DescMessage, Writer>>();
+
+/**
+ * Writes a message in protobuf's JSON, with the proto's own names and with zero values. Unlike
+ * `toJson` it takes a handler's plain object, goes straight to text, and knows the compact form.
+ */
+export function messageWriter(message: DescMessage, form: JsonForm): Writer {
+  const known = writers.get(form) ?? new Map<DescMessage, Writer>();
+  writers.set(form, known);
+  const writer =
+    known.get(message) ?? (isOrdinary(message) ? ordinaryWriter : wellKnownWriter)(message, form);
+  known.set(message, writer);
+  return writer;
+}
+
+export function fieldWriter(field: DescField, form: JsonForm): Writer {
+  const write = itemWriter(field, form);
+  if (field.fieldKind === "list")
+    return (items = []) => `[${(items as unknown[]).map(write).join(",")}]`;
+  if (field.fieldKind !== "map") return write;
+  const entry = ([key, value]: [string, unknown]): string => `${writeString(key)}:${write(value)}`;
+  return (entries = {}) =>
+    `{${Object.entries(entries as Fields)
+      .map(entry)
+      .join(",")}}`;
+}
+
+/** Whether a field can be unset, as opposed to zero. It is then left out, or null in the compact form. */
+export function canBeUnset(field: DescField): boolean {
+  return field.presence !== FeatureSet_FieldPresence.IMPLICIT;
+}
+
+interface Part {
+  readonly field: DescField;
+  readonly key: string;
+  readonly isOptional: boolean;
+  readonly write: Writer;
+}
+
+function ordinaryWriter(message: DescMessage, form: JsonForm): Writer {
+  // Made at the first use, since a message may hold itself.
+  let parts: Part[] | undefined;
+  return (value) => {
+    parts ??= message.fields.map((field) => ({
+      field,
+      key: `"${field.name}":`,
+      isOptional: canBeUnset(field),
+      write: fieldWriter(field, form),
+    }));
+    let json = "{";
+    let comma = "";
+    for (const { field, key, isOptional, write } of parts) {
+      const given = fieldValue(value as Fields, field) ?? undefined;
+      // An unset proto2 field reads as its default, which is inherited.
+      const isUnset =
+        isOptional &&
+        (given === undefined || !(field.oneof || Object.hasOwn(value as Fields, field.localName)));
+      if (isUnset && !form.isCompact) continue;
+      json += comma + key + (isUnset ? "null" : write(given));
+      comma = ",";
+    }
+    return `${json}}`;
+  };
+}
+
+function wellKnownWriter(message: DescMessage, form: JsonForm): Writer {
+  if (isWrapperDesc(message)) {
+    const write = itemWriter(message.fields[0], form);
+    return (wrapper) => write((wrapper as Fields | undefined)?.value);
+  }
+  const options = { registry: form.types, useProtoFieldName: true, alwaysEmitImplicit: true };
+  return (value) => {
+    const whole = create(message, value as Fields);
+    const { typeUrl, value: bytes } = whole as Any;
+    // The bytes of a type that the service does not import are all that can be shown of it.
+    if (typeUrl && !form.types.getMessage(typeUrl.slice(typeUrl.lastIndexOf("/") + 1)))
+      return `{"@type":${writeString(typeUrl)},"value":${writeBytes(bytes)}}`;
+    return JSON.stringify(toJson(message, whole, options));
+  };
+}
+
+function itemWriter(field: DescField, form: JsonForm): Writer {
+  const { message } = field;
+  if (field.enum !== undefined) return enumWriter(field.enum, form.isCompact);
+  if (message === undefined) return scalarWriter(field.scalar as ScalarType, form.isCompact);
+  // protobuf-es holds a Struct as plain JSON, and a lone wrapper as its value.
+  if (message.typeName === "google.protobuf.Struct") return (json = {}) => JSON.stringify(json);
+  if (isWrapperDesc(message) && field.fieldKind === "message" && field.oneof === undefined)
+    return itemWriter(message.fields[0], form);
+  return messageWriter(message, form);
+}
+
+function enumWriter(type: DescEnum, isCompact: boolean): Writer {
+  if (type.typeName === "google.protobuf.NullValue") return () => "null";
+  const names = enumNames(type, isCompact);
+  return (value = type.values[0]?.number) => {
+    const name = names.get(value as number) ?? (isCompact ? names.get(0) : undefined);
+    return name === undefined ? `${Number(value)}` : `"${name}"`;
+  };
+}
+
+function scalarWriter(type: ScalarType, isCompact: boolean): Writer {
+  if (type === ScalarType.STRING) return writeString as Writer;
+  if (type === ScalarType.BOOL) return (value) => (value ? "true" : "false");
+  if (type === ScalarType.BYTES) return writeBytes as Writer;
+  if (type === ScalarType.FLOAT) return (value = 0) => writeNumber(shortestFloat(Number(value)));
+  if (!is64Bit(type)) return (value = 0) => writeNumber(Number(value));
+  const quote = isCompact ? "" : '"';
+  return (value = 0n) => `${quote}${BigInt(value as bigint)}${quote}`;
+}
+
+function writeString(text: string = ""): string {
+  return NEEDS_ESCAPES.test(text) ? JSON.stringify(text) : `"${text}"`;
+}
+
+function writeBytes(bytes: Uint8Array = new Uint8Array()): string {
+  return `"${Buffer.from(bytes).toString("base64")}"`;
+}
+
+function writeNumber(value: number): string {
+  return Number.isFinite(value) ? `${value}` : `"${value}"`;
+}
+
+/** The fewest digits that give the same 32 bits: 0.1, where the wire has 0.10000000149011612. */
+function shortestFloat(value: number): number {
+  const single = Math.fround(value);
+  for (let digits = 1; digits < 9; digits++) {
+    const short = Number(single.toPrecision(digits));
+    if (Math.fround(short) === single) return short;
+  }
+  return single;
+}

@@ -1,0 +1,142 @@
+import {
+  type DescField,
+  type DescMessage,
+  type DescMethod,
+  type DescService,
+  getOption,
+  hasOption,
+} from "@bufbuild/protobuf";
+import { http } from "../../../gen/google/api/annotations_pb.js";
+import type { HttpRule } from "../../../gen/google/api/http_pb.js";
+import { compact_json, rest } from "../../../gen/twotier/v1/options_pb.js";
+import { typesOf } from "../../core/descriptors.js";
+import { StartupError } from "../../core/errors.js";
+import { isWellFormedScope } from "../../core/scopes.js";
+import { type FieldPath, fieldNamed, isTextLike, nestedMessageOf, textField } from "./fields.js";
+import { type JsonForm, type Route, rpcNameOf } from "./route.js";
+import { parseTemplate, TemplateError } from "./template.js";
+
+/** What is wrong with one binding, to follow its name in a sentence. */
+class Unservable extends Error {}
+
+/** A service's REST routes, from `google.api.http`. Throws a StartupError that names a method at fault. */
+export function routesOf(service: DescService): Route[] {
+  const form = { isCompact: getOption(service.file, compact_json), types: typesOf(service) };
+  return service.methods.flatMap((rpc) => {
+    if (!hasOption(rpc, http)) return [];
+    const rule = getOption(rpc, http);
+    return [rule, ...rule.additionalBindings].map((binding, index) => {
+      try {
+        return routeOf(rpc, binding, index, form);
+      } catch (error) {
+        if (!(error instanceof Unservable || error instanceof TemplateError)) throw error;
+        const subject = error instanceof TemplateError ? "its path " : "";
+        const problem = `${subject}${error.message}`.replace(/\p{Cc}/gu, " ");
+        throw new StartupError(`${rpcNameOf(rpc)} cannot be served as REST: ${problem}`);
+      }
+    });
+  });
+}
+
+function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm): Route {
+  const { pattern } = rule;
+  if (pattern.case === undefined) throw new Unservable("a binding has no method and path");
+  const [method, path] =
+    pattern.case === "custom"
+      ? [pattern.value.kind.toUpperCase(), pattern.value.path]
+      : [pattern.case.toUpperCase(), pattern.value];
+  if (!/^([A-Z-]+|\*)$/.test(method)) throw new Unservable(`"${method}" is no HTTP method`);
+  if (index > 0 && rule.additionalBindings.length > 0)
+    throw new Unservable("additional_bindings cannot be nested");
+  if (rpc.methodKind !== "unary" && rpc.methodKind !== "server_streaming")
+    throw new Unservable("REST has no form for a stream of requests");
+  if (rule.body !== "" && (method === "GET" || method === "HEAD"))
+    throw new Unservable(`a ${method} has no body`);
+
+  const template = parseTemplate(path);
+  const body = rule.body === "*" ? "*" : topField(rpc.input, rule.body, "body");
+  const replyField = topField(rpc.output, rule.responseBody, "response_body");
+  const options = getOption(rpc, rest);
+  const status = options.status || 200;
+  if (!(rpc.methodKind === "unary" ? [200, 201, 202, 204] : [200]).includes(status))
+    throw new Unservable("its status takes 200, 201, 202 or 204, and only 200 for a stream");
+  const scope = options.scope || defaultScope(rpc.parent, method);
+  if (!isWellFormedScope(scope) || scope === "*")
+    throw new Unservable("its scope takes a name such as orders:read");
+  if (options.errors.some((error) => error.status < 400 || error.status > 599))
+    throw new Unservable("an error's status takes 400 to 599");
+
+  const { input } = rpc;
+  const mask = fieldNamed(input, "update_mask");
+  const isMask = mask?.fieldKind === "message" && mask.message.name === "FieldMask";
+  const compactReserved = ["etag", "request_id", "update_mask"];
+  return {
+    rpc,
+    index,
+    method,
+    path,
+    template,
+    pathFields: template.variables.map((variable) => ({
+      ...variable,
+      fields: pathField(input, variable.fieldPath),
+    })),
+    body,
+    replyField,
+    reply: replyField === undefined ? rpc.output : nestedMessageOf(replyField),
+    headerFields: headerFieldsOf(rpc, method, body === "*" ? undefined : body),
+    maskField: method === "PATCH" && isMask && body !== undefined ? mask : undefined,
+    reserved: new Set(
+      input.fields.filter(({ name }) => form.isCompact && compactReserved.includes(name)),
+    ),
+    form,
+    scope,
+    status,
+    summary: options.summary[index],
+    errors: options.errors,
+  };
+}
+
+function headerFieldsOf(
+  { input, methodKind }: DescMethod,
+  method: string,
+  body: DescField | undefined,
+): Route["headerFields"] {
+  const top = (name: string): FieldPath | undefined => {
+    const field = textField(input, name);
+    return field && [field];
+  };
+  const inResource = textField(nestedMessageOf(body), "etag");
+  return {
+    "If-Match":
+      method === "GET" ? undefined : (top("etag") ?? (body && inResource && [body, inResource])),
+    "Idempotency-Key": top("request_id"),
+    "Last-Event-ID": methodKind === "unary" ? undefined : top("resume_token"),
+  };
+}
+
+function topField(message: DescMessage, name: string, key: string): DescField | undefined {
+  const field = fieldNamed(message, name);
+  if (name === "" || field !== undefined) return field;
+  throw new Unservable(`its ${key} names "${name}", which is no field of ${message.typeName}`);
+}
+
+function pathField(input: DescMessage, dotted: string): FieldPath {
+  const path: DescField[] = [];
+  for (const name of dotted.split(".")) {
+    const field = fieldNamed(path.length === 0 ? input : nestedMessageOf(path.at(-1)), name);
+    if (field === undefined)
+      throw new Unservable(`its path names ${dotted}, which is no field of ${input.typeName}`);
+    path.push(field);
+  }
+  const { fieldKind, message } = path.at(-1) as DescField;
+  if (fieldKind === "list" || fieldKind === "map" || (message && !isTextLike(message)))
+    throw new Unservable(`its path names ${dotted}, and cannot hold a list, a map or a message`);
+  return path;
+}
+
+/** `shop.v1` gives `shop:read` and `shop:write`. */
+function defaultScope(service: DescService, method: string): string {
+  const name = service.file.proto.package.replace(/(^|\.)v\d+[a-z\d]*$/, "");
+  const isRead = method === "GET" || method === "HEAD";
+  return `${name || service.name.toLowerCase()}:${isRead ? "read" : "write"}`;
+}

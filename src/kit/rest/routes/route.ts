@@ -1,0 +1,53 @@
+import type { DescField, DescMessage, DescMethod, Registry } from "@bufbuild/protobuf";
+import type { FieldPath } from "./fields.js";
+import type { Template, Variable } from "./template.js";
+
+/** How a service's messages look in JSON. */
+export interface JsonForm {
+  /** The proto's `compact_json` option. */
+  readonly isCompact: boolean;
+  /** What an `Any` can hold. */
+  readonly types: Registry;
+}
+
+export interface PathField extends Variable {
+  readonly fields: FieldPath;
+}
+
+/** One binding of an RPC in REST. Handlers, the index page and OpenAPI are all made from these. */
+export interface Route {
+  readonly rpc: DescMethod;
+  /** Its place among the RPC's bindings, from 0. */
+  readonly index: number;
+  /** In upper case, or `*` for any. */
+  readonly method: string;
+  /** The template as the proto has it. */
+  readonly path: string;
+  readonly template: Template;
+  readonly pathFields: readonly PathField[];
+  /** The request field that the body is; `*` if it is the request itself. */
+  readonly body: DescField | "*" | undefined;
+  /** The response field that is the whole reply, if the response itself is not. */
+  readonly replyField: DescField | undefined;
+  /** The message that the reply shows, unless `replyField` is a list, a map or a scalar. */
+  readonly reply: DescMessage | undefined;
+  /** The request fields that headers fill, by the header's name. */
+  readonly headerFields: Readonly<
+    Partial<Record<"If-Match" | "Idempotency-Key" | "Last-Event-ID", FieldPath>>
+  >;
+  /** The request's `update_mask`, on a PATCH. */
+  readonly maskField: DescField | undefined;
+  /** Request fields that neither the query nor a `*` body may set. */
+  readonly reserved: ReadonlySet<DescField>;
+  readonly form: JsonForm;
+  /** What the gateway demands of a credential. */
+  readonly scope: string;
+  readonly status: number;
+  readonly summary: string | undefined;
+  readonly errors: readonly { readonly status: number; readonly description: string }[];
+}
+
+/** `shop.v1.OrderService/GetOrder`. */
+export function rpcNameOf(rpc: DescMethod): string {
+  return `${rpc.parent.typeName}/${rpc.name}`;
+}

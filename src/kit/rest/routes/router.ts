@@ -1,0 +1,99 @@
+import { percentDecode } from "../input/percent.js";
+import { ONE, REST, type Segment, type Template } from "./template.js";
+
+/** As a route's method, this stands for all of them. */
+export const ANY_METHOD = "*";
+const METHOD_ORDER = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"];
+
+interface Node<Target> {
+  readonly children: Map<Segment, Node<Target>>;
+  /** By verb, then by method. */
+  readonly targets: Map<string, Map<string, Target>>;
+}
+
+export interface Match<Target> {
+  readonly target: Target;
+  /** The path's segments, not decoded, without the verb. */
+  readonly segments: readonly string[];
+}
+
+/** Finds routes by path template. A literal wins over `*`, and `*` over `**`. */
+export class Router<Target> {
+  readonly #root = newNode<Target>();
+
+  /** Adds a route, or gives the one that has its place. */
+  add(method: string, template: Template, target: Target): Target | undefined {
+    let node = this.#root;
+    for (const segment of template.segments) {
+      const child = node.children.get(segment) ?? newNode();
+      node.children.set(segment, child);
+      node = child;
+    }
+    const byMethod = node.targets.get(template.verb) ?? new Map<string, Target>();
+    node.targets.set(template.verb, byMethod);
+    const earlier = byMethod.get(method);
+    if (earlier === undefined) byMethod.set(method, target);
+    return earlier;
+  }
+
+  find(method: string, path: string): Match<Target> | undefined {
+    const { segments, verb } = this.#read(path);
+    const target = search(this.#root, segments, 0, ({ targets }) => {
+      const byMethod = targets.get(verb);
+      const forHead = method === "HEAD" ? byMethod?.get("GET") : undefined;
+      return byMethod?.get(method) ?? forHead ?? byMethod?.get(ANY_METHOD);
+    });
+    return target === undefined ? undefined : { target, segments };
+  }
+
+  /** The methods that a path takes, for a 405. None, if it ends in a verb that is not among its own. */
+  methodsAt(path: string): string[] {
+    const { segments, verb } = this.#read(path);
+    const methods = new Set<string>();
+    let hasOtherVerbs = false;
+    search(this.#root, segments, 0, ({ targets }) => {
+      for (const method of targets.get(verb)?.keys() ?? []) methods.add(method);
+      hasOtherVerbs ||= [...targets.keys()].some((known) => known !== verb);
+    });
+    if (hasOtherVerbs && verb === "" && segments.at(-1)?.includes(":")) return [];
+    if (methods.has("GET")) methods.add("HEAD");
+    return [...new Set([...METHOD_ORDER.filter((method) => methods.has(method)), ...methods])];
+  }
+
+  /** A colon begins a verb only where a route has that verb. Otherwise it is part of an id. */
+  #read(path: string): { segments: string[]; verb: string } {
+    const segments = path.split("/");
+    if (segments[0] === "") segments.shift();
+    if (segments.at(-1) === "") segments.pop();
+    const last = segments.at(-1) ?? "";
+    const colon = last.lastIndexOf(":");
+    const verb = colon < 0 ? "" : (percentDecode(last.slice(colon + 1)) ?? "");
+    if (verb === "") return { segments, verb };
+    const before = segments.with(-1, last.slice(0, colon));
+    const isKnown = search(this.#root, before, 0, ({ targets }) => targets.get(verb));
+    return isKnown ? { segments: before, verb } : { segments, verb: "" };
+  }
+}
+
+function newNode<Target>(): Node<Target> {
+  return { children: new Map(), targets: new Map() };
+}
+
+/** Offers each node that the segments match to `pick`, best first, until it takes one. */
+function search<Target, Result>(
+  node: Node<Target> | undefined,
+  segments: readonly string[],
+  index: number,
+  pick: (node: Node<Target>) => Result | undefined,
+): Result | undefined {
+  if (node === undefined) return undefined;
+  const { children } = node;
+  const segment = segments[index];
+  const found =
+    segment === undefined
+      ? pick(node)
+      : (search(children.get(percentDecode(segment) ?? ""), segments, index + 1, pick) ??
+        search(segment === "" ? undefined : children.get(ONE), segments, index + 1, pick));
+  const rest = found === undefined ? children.get(REST) : undefined;
+  return rest === undefined ? found : pick(rest);
+}

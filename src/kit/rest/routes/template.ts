@@ -1,0 +1,88 @@
+/** A path template of `google.api.http`, such as `/v1/{name=shelves/*}/books:search`. */
+export interface Template {
+  /** Decoded literals, `ONE` and `REST`. */
+  readonly segments: readonly Segment[];
+  readonly variables: readonly Variable[];
+  /** Empty if it has none. */
+  readonly verb: string;
+}
+
+/** `*`: any one segment. */
+export const ONE = Symbol("*");
+/** `**`: the rest of the path, which may be nothing. */
+export const REST = Symbol("**");
+
+export type Segment = string | typeof ONE | typeof REST;
+
+export interface Variable {
+  /** A field's proto name, with dots for a nested one. */
+  readonly fieldPath: string;
+  /** It takes the segments from `start` up to, but not including, `end`. */
+  readonly start: number;
+  readonly end: number;
+}
+
+export class TemplateError extends Error {}
+
+const MAX_LENGTH = 1000;
+const LITERAL = /^(?:[\w.~!$&'()+,;=@-]|%[\da-f]{2})+$/i;
+const VARIABLE = /^\{([a-z_]\w*(?:\.[a-z_]\w*)*)(?:=([^{}]*))?\}$/i;
+
+/** Reads the grammar in google/api/http.proto. A trailing slash changes nothing, as in a request. */
+export function parseTemplate(text: string): Template {
+  if (text.length > MAX_LENGTH) throw new TemplateError(`is over ${MAX_LENGTH} characters long`);
+  if (!text.startsWith("/")) throw new TemplateError("does not start with /");
+  const [, path = "", verb] = /^\/(.*?)\/?(?::([^/:{}]*))?$/s.exec(text) ?? [];
+  if (path === "" && verb !== undefined) throw new TemplateError("has a verb and no segment");
+
+  const segments: Segment[] = [];
+  const variables: Variable[] = [];
+  // A slash before a closing brace is inside a variable.
+  for (const part of path === "" ? [] : path.split(/\/(?![^{}]*\})/)) {
+    const [, fieldPath, pattern = "*"] = VARIABLE.exec(part) ?? [];
+    if (fieldPath === undefined) {
+      segments.push(segmentOf(part));
+      continue;
+    }
+    if (variables.some((variable) => variable.fieldPath === fieldPath))
+      throw new TemplateError(`names ${fieldPath} twice`);
+    const start = segments.length;
+    variables.push({ fieldPath, start, end: segments.push(...pattern.split("/").map(segmentOf)) });
+  }
+  if (segments.slice(0, -1).includes(REST)) throw new TemplateError("has ** before its end");
+  return { segments, variables, verb: verb === undefined ? "" : literalOf(verb) };
+}
+
+/** Whether two templates match the same paths, verbs aside. */
+export function haveSameShape(one: Template, other: Template): boolean {
+  return (
+    one.segments.length === other.segments.length &&
+    one.segments.every((segment, index) => segment === other.segments[index])
+  );
+}
+
+/** Whether some path would match both, verbs aside. */
+export function templatesOverlap(one: Template, other: Template): boolean {
+  for (let index = 0; ; index++) {
+    const [left, right] = [one.segments[index], other.segments[index]];
+    if (left === REST || right === REST) return true;
+    if (left === undefined || right === undefined) return left === right;
+    if (left !== ONE && right !== ONE && left !== right) return false;
+  }
+}
+
+function segmentOf(text: string): Segment {
+  if (text === "*") return ONE;
+  return text === "**" ? REST : literalOf(text);
+}
+
+function literalOf(text: string): string {
+  if (text === "") throw new TemplateError("has an empty segment or verb");
+  const wrong = new TemplateError(`has "${text}", which is no literal, *, ** or {field}`);
+  if (!LITERAL.test(text)) throw wrong;
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    throw wrong;
+  }
+}

@@ -1,0 +1,144 @@
+import type { DescService } from "@bufbuild/protobuf";
+import type { FastifyInstance } from "fastify";
+import { toDomainError } from "../core/error-mapping.js";
+import { DomainError, StartupError } from "../core/errors.js";
+import type { Access } from "../core/scopes.js";
+import type { Exchange, Tier } from "../http/exchange.js";
+import { docsPages } from "./docs/pages.js";
+import { mount, passTo } from "./fastify.js";
+import { sendRestError } from "./output/errors.js";
+import { createRouteHandler } from "./route-handler.js";
+import { routesOf } from "./routes/from-proto.js";
+import { rpcNameOf } from "./routes/route.js";
+import { Router } from "./routes/router.js";
+import { parseTemplate, type Template } from "./routes/template.js";
+
+/** A GET outside the API: a probe, a page or a file. */
+export interface Page {
+  readonly path: string;
+  readonly access: Access;
+  readonly handle: (exchange: Exchange) => void | Promise<void>;
+}
+
+/** A service, and the Api that serves it: the domain in a service, an RPC client in the gateway. */
+export interface RestBinding {
+  readonly service: DescService;
+  readonly api: object;
+}
+
+/** Throws unless the request may have this access. It runs before the body is read. */
+export type Authorize = (exchange: Exchange, access: Access) => void | Promise<void>;
+
+export interface RestOptions {
+  /** Heads the index page and the OpenAPI document. */
+  readonly title: string;
+  readonly fastify: FastifyInstance;
+  readonly pages: readonly Page[];
+  /** Absent in the services, which have no login. */
+  readonly authorize?: Authorize;
+}
+
+export interface RestTier extends Tier {
+  /**
+   * Serves these services' routes from now on, and describes them. If a route cannot be served, or
+   * two collide, it throws a StartupError that names the method, and nothing changes.
+   */
+  setServices(bindings: readonly RestBinding[]): void;
+}
+
+interface Endpoint {
+  /** Who has it, for the message about a collision. */
+  readonly owner: string;
+  readonly method: string;
+  readonly path: string;
+  readonly template: Template;
+  readonly access: Access;
+  readonly isStream: boolean;
+  readonly handle: (exchange: Exchange, segments: readonly string[]) => void | Promise<void>;
+}
+
+export async function createRestTier(options: RestOptions): Promise<RestTier> {
+  const { fastify, authorize } = options;
+  let router = new Router<Endpoint>();
+
+  async function serve(exchange: Exchange): Promise<void> {
+    try {
+      const match = router.find(exchange.request.method ?? "", exchange.path);
+      if (match === undefined) throw noSuchRoute(exchange, router.methodsAt(exchange.path));
+      const { target, segments } = match;
+      exchange.route = target.path;
+      if (target.isStream) exchange.streaming = "reply";
+      if (authorize !== undefined) await authorize(exchange, target.access);
+      await target.handle(exchange, segments);
+    } catch (error) {
+      sendRestError(exchange, toDomainError(error));
+    }
+  }
+  const ownRoutes = await mount(fastify, serve);
+
+  return {
+    name: "rest",
+    refuse: sendRestError,
+    handle: (exchange) => passTo(fastify, exchange),
+    setServices(bindings) {
+      const next = new Router<Endpoint>();
+      for (const endpoint of endpointsOf(bindings, options)) {
+        const { owner, method, path, template } = endpoint;
+        const earlier = next.add(method, template, endpoint);
+        if (earlier !== undefined) throw collision(owner, earlier.owner, `${method} ${path}`);
+      }
+      for (const { method, url } of ownRoutes) {
+        const hidden = next.find(method, url)?.target;
+        if (hidden !== undefined && shapeOf(hidden.path) === shapeOf(url))
+          throw collision(hidden.owner, "a Fastify route", `${method} ${url}`);
+      }
+      router = next;
+    },
+  };
+}
+
+function endpointsOf(bindings: readonly RestBinding[], options: RestOptions): Endpoint[] {
+  const bound = bindings.map((binding) => ({ ...binding, routes: routesOf(binding.service) }));
+  const docs = docsPages({
+    title: options.title,
+    services: bindings.map(({ service }) => service),
+    routes: bound.flatMap(({ routes }) => routes),
+    secured: options.authorize !== undefined,
+  });
+  const pages = [...options.pages, ...docs].map((page) => ({
+    ...page,
+    owner: "twotier itself",
+    method: "GET",
+    template: parseTemplate(page.path),
+    isStream: false,
+  }));
+  const methods = bound.flatMap(({ routes, api }) =>
+    routes.map((route) => ({
+      owner: rpcNameOf(route.rpc),
+      method: route.method,
+      path: route.path,
+      template: route.template,
+      access: { scope: route.scope },
+      isStream: route.rpc.methodKind !== "unary",
+      handle: createRouteHandler(route, routes, api),
+    })),
+  );
+  return [...pages, ...methods];
+}
+
+/** A path with its parameters blanked, whether it is in Fastify's syntax or a proto's. */
+function shapeOf(path: string): string {
+  return path.replace(/\/(\{[^}]*\}|:\w+)/g, "/*").replace(/\/$/, "");
+}
+
+function collision(one: string, other: string, route: string): StartupError {
+  return new StartupError(`${one} collides with ${other} at ${route}`);
+}
+
+function noSuchRoute(exchange: Exchange, allowed: readonly string[]): DomainError {
+  if (allowed.length === 0)
+    return new DomainError("not_found", "ROUTE_NOT_FOUND", "no such route; GET / lists them");
+  exchange.replyHeaders.allow = allowed.join(", ");
+  const message = `this path takes ${allowed.join(", ")}`;
+  return new DomainError("unimplemented", "METHOD_NOT_ALLOWED", message, { httpStatus: 405 });
+}

@@ -1,0 +1,93 @@
+import type { Http2ServerRequest } from "node:http2";
+import {
+  create,
+  type DescMethod,
+  fromBinary,
+  fromJsonString,
+  toBinary,
+  toJsonString,
+} from "@bufbuild/protobuf";
+import type { UnaryOperation } from "../core/api.js";
+import { MAX_BODY_BYTES, readBody } from "../http/body.js";
+import { canReply, type Exchange, type HttpRequest, isHttp2, sendReply } from "../http/exchange.js";
+import type { ConnectAdapter } from "./connect-adapter.js";
+import { jsonOptions } from "./wire.js";
+
+const FRAME_HEADER_BYTES = 5;
+
+export type PlainForm = "connect+proto" | "connect+json" | "grpc";
+
+/** The form of an uncompressed unary call, or undefined for one that Connect's own handler takes. */
+export function plainFormOf(request: HttpRequest): PlainForm | undefined {
+  const { headers } = request;
+  if (request.method !== "POST" || "content-encoding" in headers) return undefined;
+  switch (headers["content-type"]) {
+    case "application/proto":
+      return "connect+proto";
+    case "application/json":
+      return "connect+json";
+    case "application/grpc":
+    case "application/grpc+proto":
+      return isHttp2(request) && (headers["grpc-encoding"] ?? "identity") === "identity"
+        ? "grpc"
+        : undefined;
+    default:
+      return undefined;
+  }
+}
+
+/**
+ * Serves plain unary calls directly, because Connect's handler is most of such a call's cost.
+ * A body that does not decode goes on to that handler, so the two refuse in the same words.
+ */
+export function createPlainUnaryHandler(
+  method: DescMethod,
+  operation: UnaryOperation,
+  connectAdapter: ConnectAdapter,
+): (exchange: Exchange, form: PlainForm) => Promise<void> {
+  const { input, output } = method;
+
+  function decode(body: Buffer, form: PlainForm): object | undefined {
+    try {
+      if (form === "connect+proto") return fromBinary(input, body);
+      if (form === "connect+json")
+        return fromJsonString(input, jsonOptions.textDecoder.decode(body), jsonOptions);
+      const isOneFrame = body[0] === 0 && body.readUInt32BE(1) === body.length - FRAME_HEADER_BYTES;
+      return isOneFrame ? fromBinary(input, body.subarray(FRAME_HEADER_BYTES)) : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  return async (exchange, form) => {
+    const body = await readBody(
+      exchange.request,
+      MAX_BODY_BYTES + (form === "grpc" ? FRAME_HEADER_BYTES : 0),
+    );
+    const request = decode(body, form);
+    if (request === undefined) return connectAdapter(exchange, true, body);
+
+    const reply = create(
+      output,
+      (await operation(request, exchange.context)) as Record<string, unknown>,
+    );
+    if (form === "grpc") sendGrpc(exchange, toBinary(output, reply));
+    else if (form === "connect+proto")
+      sendReply(exchange, 200, { "content-type": "application/proto" }, toBinary(output, reply));
+    else
+      sendReply(exchange, 200, { "content-type": "application/json" }, toJsonString(output, reply));
+  };
+}
+
+function sendGrpc(exchange: Exchange, message: Uint8Array): void {
+  if (!canReply(exchange)) return;
+  const frame = Buffer.allocUnsafe(FRAME_HEADER_BYTES + message.length);
+  frame[0] = 0;
+  frame.writeUInt32BE(message.length, 1);
+  frame.set(message, FRAME_HEADER_BYTES);
+  exchange.replyHeaders["content-type"] = "application/grpc+proto";
+  exchange.response.addTrailers({ "grpc-status": "0" });
+  const { stream } = exchange.request as Http2ServerRequest;
+  stream.respond(exchange.replyHeaders, { waitForTrailers: true });
+  stream.end(frame);
+}

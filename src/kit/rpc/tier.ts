@@ -1,0 +1,91 @@
+import type { DescMethod, DescService } from "@bufbuild/protobuf";
+import { operationOf, type UnaryOperation, unlessCancelled } from "../core/api.js";
+import { toDomainError } from "../core/error-mapping.js";
+import { DomainError } from "../core/errors.js";
+import { type Exchange, type HttpRequest, headerOf, type Tier } from "../http/exchange.js";
+import { createConnectAdapter } from "./connect-adapter.js";
+import { createPlainUnaryHandler, plainFormOf } from "./plain-unary.js";
+import { applyDeadline, isGrpc, JOINED_HEADER, PRINCIPAL_HEADER, sendRpcError } from "./wire.js";
+
+export interface RpcBinding {
+  readonly service: DescService;
+  /** The service's Api. */
+  readonly api: object;
+}
+
+export interface RpcTier extends Tier {
+  claims(request: HttpRequest, path: string): boolean;
+}
+
+export interface RpcOptions {
+  readonly bindings: readonly RpcBinding[];
+  /** Sends every call through Connect's own handler: the reference that the direct path must equal. */
+  readonly adapterOnly?: boolean;
+}
+
+type MethodHandler = (exchange: Exchange) => Promise<void>;
+
+/** Serves services as Connect, gRPC and gRPC-Web. */
+export function createRpcTier({ bindings, adapterOnly = false }: RpcOptions): RpcTier {
+  const handlers = new Map<string, MethodHandler>();
+  for (const { service, api } of bindings) {
+    for (const method of service.methods) {
+      handlers.set(pathOf(method), createMethodHandler(method, api, adapterOnly));
+    }
+  }
+  return {
+    name: "rpc",
+    claims: (request, path) => handlers.has(path) || speaksRpc(request),
+    refuse: sendRpcError,
+    handle(exchange) {
+      const handler = handlers.get(exchange.path);
+      if (handler === undefined) throw unknownMethod();
+      exchange.route = exchange.path;
+      exchange.context.principal = headerOf(exchange.request, PRINCIPAL_HEADER) ?? "";
+      exchange.context.joinedRequestIds = headerOf(exchange.request, JOINED_HEADER);
+      handler(exchange).catch((error) => sendRpcError(exchange, toDomainError(error)));
+    },
+  };
+}
+
+function createMethodHandler(method: DescMethod, api: object, adapterOnly: boolean): MethodHandler {
+  const operation = unlessCancelled(operationOf<UnaryOperation>(api, method));
+  const connectAdapter = createConnectAdapter(method, operation);
+  const plain =
+    method.methodKind === "unary" && !adapterOnly
+      ? createPlainUnaryHandler(method, operation, connectAdapter)
+      : undefined;
+  const streaming = streamingOf(method);
+  return (exchange) => {
+    exchange.streaming = streaming;
+    const hasValidTimeout = applyDeadline(exchange);
+    const form = hasValidTimeout ? plainFormOf(exchange.request) : undefined;
+    return plain !== undefined && form !== undefined
+      ? plain(exchange, form)
+      : connectAdapter(exchange, hasValidTimeout);
+  };
+}
+
+export function pathOf(method: DescMethod): string {
+  return `/${method.parent.typeName}/${method.name}`;
+}
+
+export function streamingOf({ methodKind }: DescMethod): Exchange["streaming"] {
+  if (methodKind === "unary") return "none";
+  return methodKind === "server_streaming" ? "reply" : "both";
+}
+
+/** Whether a client expects an RPC reply, even to a method that does not exist. */
+export function speaksRpc(request: HttpRequest): boolean {
+  if (request.method !== "POST" || request.url?.startsWith("/api/")) return false;
+  return isGrpc(request) || "connect-protocol-version" in request.headers;
+}
+
+export function unknownMethod(): DomainError {
+  return new DomainError(
+    "unimplemented",
+    "UNKNOWN_METHOD",
+    "no such RPC method; GET / lists them",
+    { httpStatus: 405 },
+  );
+}

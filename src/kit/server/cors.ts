@@ -1,0 +1,64 @@
+import { DomainError } from "../core/errors.js";
+import { type Exchange, headerOf, sendReply } from "../http/exchange.js";
+import { isLoopbackHost, isOwnOrigin, pageOriginOf } from "../http/origin.js";
+
+const EXPOSED_HEADERS = [
+  "ETag, Link, Location, Retry-After, WWW-Authenticate, X-Request-Id",
+  "RateLimit-Limit, RateLimit-Remaining, RateLimit-Reset",
+  "Grpc-Status, Grpc-Message, Grpc-Status-Details-Bin",
+].join(", ");
+
+export interface CorsPolicy {
+  /** Origins in which `*` stands for any text. Undefined means loopback origins. */
+  readonly origins: readonly string[] | undefined;
+  /** For a port without a login, which a foreign page must not be able to drive even blindly. */
+  readonly refuseOthers: boolean;
+}
+
+/** Makes a step that applies the policy and says whether the request is still to be handled. */
+export function createCors(policy: CorsPolicy): (exchange: Exchange) => boolean {
+  const isListed = matcherOf(policy.origins);
+  const allowsAny = policy.origins?.includes("*") === true;
+
+  return (exchange) => {
+    const { request, replyHeaders } = exchange;
+    const origin = pageOriginOf(request);
+    if (!allowsAny) replyHeaders.vary = "Origin";
+    if (origin === undefined) return true;
+
+    const isPreflight =
+      request.method === "OPTIONS" && "access-control-request-method" in request.headers;
+    if (!isListed(origin) && !isOwnOrigin(request, origin)) {
+      if (!policy.refuseOthers && !isPreflight) return true;
+      const message = "this origin is not in CORS_ORIGINS";
+      exchange.tier.refuse(
+        exchange,
+        new DomainError("permission_denied", "ORIGIN_NOT_ALLOWED", message),
+      );
+      return false;
+    }
+
+    replyHeaders["access-control-allow-origin"] = allowsAny ? "*" : origin;
+    replyHeaders["access-control-expose-headers"] = EXPOSED_HEADERS;
+    if (!isPreflight) return true;
+    exchange.route = "preflight";
+    sendReply(exchange, 204, {
+      "access-control-allow-methods": "GET, HEAD, POST, PUT, PATCH, DELETE",
+      "access-control-allow-headers": headerOf(request, "access-control-request-headers") ?? "",
+      "access-control-max-age": "7200",
+    });
+    return false;
+  };
+}
+
+function matcherOf(origins: readonly string[] | undefined): (origin: string) => boolean {
+  if (origins === undefined) {
+    return (origin) => URL.canParse(origin) && isLoopbackHost(new URL(origin).hostname);
+  }
+  const patterns = origins.map((pattern) => {
+    const literals = pattern.split("*").map((part) => part.replace(/[^\w]/g, "\\$&"));
+    return new RegExp(`^${literals.join(".*")}$`, "i");
+  });
+  // A DNS name has at most 253 characters; the bound keeps several wildcards cheap.
+  return (origin) => origin.length < 300 && patterns.some((pattern) => pattern.test(origin));
+}

@@ -1,0 +1,9 @@
+import { originPatterns, port, text, wholeNumber } from "../core/setting-types.js";
+
+export const serverSettings = {
+  PORT: { type: port },
+  HOST: { type: text("an address to listen on"), default: "127.0.0.1" },
+  CORS_ORIGINS: { type: originPatterns },
+  MAX_IN_FLIGHT: { type: wholeNumber(1, 1_000_000), default: "4096" },
+  SHUTDOWN_DELAY_MS: { type: wholeNumber(0, 300_000), default: "0" },
+} as const;

@@ -1,0 +1,91 @@
+import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
+import type { Exchange } from "../http/exchange.js";
+import { methodOf, statusOf } from "./labels.js";
+
+const SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10];
+
+/** One number, or one for each value of the label. */
+type Reading = number | Readonly<Record<string, number>>;
+
+/** A figure that some part keeps anyway, read when Prometheus asks. A name in `_total` is a counter. */
+export interface Measure {
+  readonly name: string;
+  readonly help: string;
+  readonly label?: string;
+  read(): Reading;
+}
+
+/** What a service may add to `/metrics`. */
+export interface ServiceMetrics {
+  add(...measures: Measure[]): void;
+  /** For prom-client's own counters and histograms. */
+  readonly registry: Registry;
+}
+
+export interface Metrics extends ServiceMetrics {
+  readonly contentType: string;
+  render(): Promise<string>;
+  observe(exchange: Exchange): void;
+}
+
+export function createMetrics(): Metrics {
+  const registry = new Registry();
+  collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 20 });
+  // These are gauges named like counters, which promtool refuses.
+  for (const kind of ["handles", "requests", "resources"])
+    registry.removeSingleMetric(`nodejs_active_${kind}_total`);
+
+  const requests = new Counter({
+    name: "twotier_requests_total",
+    help: "Finished requests. RPC outcomes are given as the status that REST would have.",
+    labelNames: ["route", "method", "status", "reason"],
+    registers: [registry],
+  });
+  const duration = new Histogram({
+    name: "twotier_request_duration_seconds",
+    help: "Time from a request's headers to the end of its reply; streams are left out.",
+    labelNames: ["route", "method"],
+    buckets: SECONDS,
+    registers: [registry],
+  });
+
+  return {
+    registry,
+    contentType: registry.contentType,
+    render: () => registry.metrics(),
+    observe(exchange) {
+      const { route } = exchange;
+      const method = methodOf(exchange);
+      requests.inc({
+        route,
+        method,
+        status: statusOf(exchange),
+        reason: exchange.error?.reason ?? "",
+      });
+      if (exchange.streaming === "none")
+        duration.observe({ route, method }, (performance.now() - exchange.startedAt) / 1000);
+    },
+    add(...measures) {
+      for (const measure of measures) registry.registerMetric(metricOf(measure));
+    },
+  };
+}
+
+function metricOf({ name, help, label, read }: Measure): Counter | Gauge {
+  function collect(this: Counter | Gauge): void {
+    const reading = read();
+    this.reset();
+    if (typeof reading === "number") this.inc(reading);
+    else
+      for (const [value, amount] of Object.entries(reading))
+        this.inc({ [label ?? "name"]: value }, amount);
+  }
+  const options = {
+    name,
+    help,
+    labelNames: label === undefined ? [] : [label],
+    registers: [],
+    collect,
+  };
+  return name.endsWith("_total") ? new Counter(options) : new Gauge(options);
+}

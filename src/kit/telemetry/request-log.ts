@@ -1,0 +1,33 @@
+import type pino from "pino";
+import { causeOf } from "../core/errors.js";
+import type { Exchange } from "../http/exchange.js";
+import { isProbe } from "../http/observer.js";
+
+/** Writes a request's one log line. It holds no query, header or body: those carry people's data. */
+export function logRequest(logger: pino.Logger, exchange: Exchange): void {
+  const level = levelOf(exchange);
+  if (!logger.isLevelEnabled(level)) return;
+  const { request, response, context, error } = exchange;
+  logger[level](
+    {
+      request_id: context.requestId,
+      joined_request_ids: context.joinedRequestIds?.split(","),
+      trace_id: exchange.traceId,
+      principal: context.principal || undefined,
+      method: request.method,
+      route: exchange.route,
+      status: response.headersSent ? response.statusCode : undefined,
+      reason: error?.reason,
+      duration_ms: Math.round((performance.now() - exchange.startedAt) * 100) / 100,
+      err: level === "error" ? error?.cause : undefined,
+      cause: level === "warn" && error?.cause !== undefined ? causeOf(error) : undefined,
+    },
+    level === "error" || level === "warn" ? "request failed" : "request",
+  );
+}
+
+function levelOf({ error, path }: Exchange): "debug" | "info" | "warn" | "error" {
+  if (error?.httpStatus === 500) return "error";
+  if (error?.httpStatus === 503) return "warn";
+  return isProbe(path) ? "debug" : "info";
+}

@@ -1,0 +1,48 @@
+import { appSettings } from "../kit/app/settings.js";
+import type { AppOptions } from "../kit/app/start-app.js";
+import { causeOf, DomainError, StartupError } from "../kit/core/errors.js";
+import type { Logger } from "../kit/core/logger.js";
+import { readSettings } from "../kit/core/settings.js";
+import { asStatementError, createDatabase, type Database } from "../kit/postgres/database.js";
+import { migrate, type Schema } from "../kit/postgres/migrator.js";
+
+/** `applied` names the migrations that had to run first. */
+type Work<Result> = (database: Database, applied: string[]) => Promise<Result>;
+
+/** Runs one piece of work on a database whose given schemas are up to date. */
+export async function withDatabase<Result>(
+  url: string,
+  needed: readonly Schema[],
+  logger: Logger,
+  work: Work<Result>,
+): Promise<Result> {
+  const database = createDatabase({ url, poolSize: 1, logger });
+  try {
+    const applied: string[] = [];
+    for (const schema of needed)
+      applied.push(...(await migrate(database, schema)).map((file) => `${schema.name}/${file}`));
+    return await work(database, applied);
+  } catch (error) {
+    if (!(error instanceof DomainError) && asStatementError(error) === undefined) throw error;
+    throw new StartupError(`the database of DATABASE_URL cannot be used: ${causeOf(error)}`);
+  } finally {
+    await database.close();
+  }
+}
+
+/** The same on DATABASE_URL, or else on the embedded database, whether `up` is running or not. */
+export async function withLocalDatabase<Result>(
+  { env, logger }: AppOptions,
+  needed: readonly Schema[],
+  work: Work<Result>,
+): Promise<Result> {
+  const { DATABASE_URL, DATA_DIR } = readSettings(appSettings, env);
+  if (DATABASE_URL !== undefined) return withDatabase(DATABASE_URL, needed, logger, work);
+  const { borrowEmbeddedPostgres } = await import("./postgres/server.js");
+  const postgres = await borrowEmbeddedPostgres({ dataDir: DATA_DIR, logger });
+  try {
+    return await withDatabase(postgres.url, needed, logger, work);
+  } finally {
+    await postgres.stop();
+  }
+}

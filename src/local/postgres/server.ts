@@ -1,0 +1,124 @@
+import { mkdir, readFile, rm, writeFile } from "node:fs/promises";
+import { join, resolve } from "node:path";
+import { causeOf, StartupError } from "../../kit/core/errors.js";
+import type { Logger } from "../../kit/core/logger.js";
+import { type Lock, tryLockFolder } from "../../kit/os/folder-lock.js";
+import { clusterFolder, openCluster, urlOf } from "./cluster.js";
+import { supervise } from "./supervisor.js";
+
+export interface EmbeddedOptions {
+  readonly dataDir: string;
+  readonly logger: Logger;
+}
+
+export interface EmbeddedPostgres {
+  readonly url: string;
+  stop(): Promise<void>;
+}
+
+const WAIT_MS = 60_000;
+
+/** Runs the data folder's database for `twotier up`, of which there is one to a folder. */
+export function startEmbeddedPostgres(options: EmbeddedOptions): Promise<EmbeddedPostgres> {
+  return inDataDir(options.dataDir, async (dataDir) => {
+    const ownership = await tryLock(dataDir, "up");
+    if (ownership === undefined) {
+      throw new StartupError(
+        `twotier is already running on ${dataDir}; stop it, or set another DATA_DIR`,
+      );
+    }
+    return holding(ownership, async () => {
+      const postgres = await waitFor(dataDir, () => tryRun(dataDir, options.logger));
+      try {
+        await writeFile(portFile(dataDir), `${new URL(postgres.url).port}\n`);
+      } catch (error) {
+        await postgres.stop();
+        throw error;
+      }
+      return {
+        url: postgres.url,
+        stop: () => rm(portFile(dataDir), { force: true }).finally(postgres.stop),
+      };
+    });
+  });
+}
+
+/** The database for a short command: that of a running `up`, or else one started for the moment. */
+export function borrowEmbeddedPostgres(options: EmbeddedOptions): Promise<EmbeddedPostgres> {
+  return inDataDir(options.dataDir, (dataDir) =>
+    waitFor(dataDir, async () => {
+      const own = await tryRun(dataDir, options.logger);
+      if (own !== undefined) return own;
+      // Only `up` gives its port. Another short command may stop at any time, so we wait our turn.
+      const port = Number(await readFile(portFile(dataDir), "utf8").catch(() => ""));
+      if (!port) return undefined;
+      return { url: await urlOf(clusterFolder(dataDir), port), stop: async () => {} };
+    }),
+  );
+}
+
+/** Undefined if another process runs the database. */
+async function tryRun(dataDir: string, logger: Logger): Promise<EmbeddedPostgres | undefined> {
+  const lock = await tryLock(dataDir, "postgres");
+  if (lock === undefined) return undefined;
+  return holding(lock, async () => {
+    await rm(portFile(dataDir), { force: true });
+    const cluster = await openCluster(dataDir, logger);
+    const { port, stop } = await supervise(cluster);
+    try {
+      return { url: await urlOf(cluster.folder, port), stop };
+    } catch (error) {
+      await stop();
+      throw error;
+    }
+  });
+}
+
+/** Releases the lock when the start fails, or after the database has stopped. */
+async function holding(
+  lock: Lock,
+  start: () => Promise<EmbeddedPostgres>,
+): Promise<EmbeddedPostgres> {
+  try {
+    const { url, stop } = await start();
+    return { url, stop: () => stop().finally(lock.release) };
+  } catch (error) {
+    await lock.release();
+    throw error;
+  }
+}
+
+/** Needs no pause of its own: a lock is refused only after several spaced attempts. */
+async function waitFor(
+  dataDir: string,
+  attempt: () => Promise<EmbeddedPostgres | undefined>,
+): Promise<EmbeddedPostgres> {
+  for (const deadline = Date.now() + WAIT_MS; Date.now() < deadline; ) {
+    const postgres = await attempt();
+    if (postgres !== undefined) return postgres;
+  }
+  throw new StartupError(`another twotier command is holding the database in ${dataDir}`);
+}
+
+async function tryLock(dataDir: string, name: string): Promise<Lock | undefined> {
+  const folder = join(dataDir, "locks", name);
+  await mkdir(folder, { recursive: true, mode: 0o700 });
+  return tryLockFolder(folder);
+}
+
+function portFile(dataDir: string): string {
+  return join(clusterFolder(dataDir), "port");
+}
+
+/** Turns the file system's refusals into one line. */
+async function inDataDir(
+  dataDir: string,
+  work: (absolute: string) => Promise<EmbeddedPostgres>,
+): Promise<EmbeddedPostgres> {
+  try {
+    return await work(resolve(dataDir));
+  } catch (error) {
+    if (!(error instanceof Error && "syscall" in error)) throw error;
+    throw new StartupError(`DATA_DIR takes a folder that this user can write (${causeOf(error)})`);
+  }
+}

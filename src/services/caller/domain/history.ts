@@ -1,0 +1,96 @@
+import type { Call, ListCallsRequest } from "../../../gen/caller/v1/caller_pb.js";
+import {
+  type FieldProblem,
+  invalidInput,
+  type Plain,
+  pageSizeOf,
+  readPageToken,
+  toPage,
+} from "../../../kit/index.js";
+import type { CallerApi } from "./api.js";
+import { callNotFound, noCallHistory } from "./errors.js";
+import { parseInstant } from "./instant.js";
+import type { CallFilter, CallHistory, CallPosition, StoredCall } from "./ports.js";
+import { maskPassword, normalizeHost } from "./target.js";
+
+const UUID = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}";
+const CALL_ID = new RegExp(`^${UUID}$`, "i");
+const POSITION = new RegExp(`^\\S+ ${UUID}$`);
+const A_TIME = "must be RFC 3339, such as 2026-01-31T12:00:00Z, or Unix seconds";
+
+/** ListCalls and GetCall. Without a history, both say that nothing is stored. */
+export function createHistoryApi(
+  history: CallHistory | undefined,
+): Pick<CallerApi, "listCalls" | "getCall"> {
+  return {
+    async listCalls(request) {
+      if (history === undefined) throw noCallHistory();
+      const filter = readFilter(request);
+      const scope = `calls ${JSON.stringify(filter)}`;
+      const size = pageSizeOf(request.pageSize);
+      const found = await history.list(filter, readPosition(scope, request.pageToken), size + 1);
+      const page = toPage(found, size, scope, (call) => `${call.instant} ${call.id}`);
+      return { calls: page.rows.map(toCall), nextPageToken: page.nextPageToken };
+    },
+
+    async getCall({ id }) {
+      if (history === undefined) throw noCallHistory();
+      const call = CALL_ID.test(id) ? await history.get(id) : undefined;
+      if (call === undefined) throw callNotFound();
+      return { call: toCall(call) };
+    },
+  };
+}
+
+function readFilter(request: Plain<ListCallsRequest>): CallFilter {
+  const problems: FieldProblem[] = [];
+  const read = (
+    field: "host" | "since" | "until",
+    parse: (text: string) => string | undefined,
+    message: string,
+  ): string | undefined => {
+    const text = request[field].trim();
+    if (text === "") return undefined;
+    const value = parse(text);
+    if (value === undefined) problems.push({ field, message });
+    return value;
+  };
+  const filter: CallFilter = {
+    host: read("host", normalizeHost, "must be a host name or address, with no scheme or port"),
+    statusCode: request.statusCode,
+    failed: request.failed,
+    since: read("since", parseInstant, A_TIME),
+    until: read("until", parseInstant, A_TIME),
+  };
+  if (problems.length > 0) throw invalidInput(...problems);
+  return filter;
+}
+
+function readPosition(scope: string, token: string): CallPosition | undefined {
+  const position = readPageToken(scope, token, POSITION);
+  if (position === undefined) return undefined;
+  const [time = "", id = ""] = position.split(" ");
+  const instant = parseInstant(time);
+  if (instant === undefined) throw invalidInput({ field: "page_token", message: "is damaged" });
+  return { instant, id };
+}
+
+function toCall(call: StoredCall): Plain<Call> {
+  return {
+    id: call.id,
+    callId: call.id,
+    // Rows that the Go service wrote hold their passwords.
+    url: maskPassword(call.url),
+    statusCode: call.statusCode,
+    bodyLength: call.bodyLength,
+    createdAt: BigInt(Math.floor(call.startedAt / 1000)),
+    durationMs: call.durationMs,
+    finalUrl: call.finalUrl,
+    redirectCount: call.redirectCount,
+    contentType: call.contentType,
+    timings: call.timings,
+    tlsExpiresAt: BigInt(call.tlsExpiresAt),
+    errorReason: call.errorReason ?? "",
+    errorMessage: call.errorMessage ?? "",
+  };
+}

@@ -1,0 +1,153 @@
+import { causeOf, type Logger, StartupError } from "../../../kit/index.js";
+import type { InsertCalls, RecordCall } from "../domain/ports.js";
+import type { JournalStats } from "../domain/stats.js";
+import { encodeRecord, NEWLINE } from "./format.js";
+import { createLosses } from "./losses.js";
+import { openSpool, type Spool } from "./spool.js";
+import { startWriter } from "./writer.js";
+
+// Half of the promised second; the other half is for the disk.
+const SYNC_EVERY_MS = 500;
+const FULL = "the call journal is full (CALLER_JOURNAL_MAX_BYTES)";
+
+export interface JournalOptions {
+  /** An absolute path. */
+  readonly folder: string;
+  readonly maxBytes: number;
+  readonly insert: InsertCalls;
+  readonly logger: Logger;
+}
+
+export interface Journal {
+  /** Settles once the kernel has the record, or its loss is counted. */
+  readonly record: RecordCall;
+  stats(): JournalStats;
+  /** Stores what it can in a few seconds. The rest waits in the folder for the next start. */
+  close(): Promise<void>;
+}
+
+/**
+ * Keeps call records on disk until the database has them. It throws only if another process has
+ * the folder: with any other trouble it goes on, counts what is lost, and keeps trying.
+ */
+export async function openJournal(options: JournalOptions): Promise<Journal> {
+  const { folder, maxBytes, insert, logger } = options;
+  const losses = createLosses(logger);
+  let spool: Spool | undefined;
+  /** Why nothing can be written. Writes rest until the next upkeep, so a bad disk costs little. */
+  let fault: string | undefined;
+  let lines: string[] = [];
+  let written: Promise<void> | undefined;
+  let upkeep: Promise<void> | undefined;
+
+  async function open(): Promise<void> {
+    spool = await openSpool({ folder, maxBytes, logger, onLoss: losses.add });
+  }
+
+  function noteFault(error: unknown): void {
+    fault = `the call journal in DATA_DIR cannot be written: ${causeOf(error)}`;
+  }
+
+  function writeLines(): void {
+    let records = lines.length;
+    let data = Buffer.from(lines.join(""));
+    lines = [];
+    written = undefined;
+    if (spool === undefined || fault !== undefined) {
+      losses.add(records, fault ?? "the call journal is closed");
+      return;
+    }
+    const offered = records;
+    for (const room = spool.room(); records > 0 && data.length > room; records--) {
+      data = data.subarray(0, data.lastIndexOf(NEWLINE, -2) + 1);
+    }
+    losses.add(offered - records, FULL);
+    try {
+      if (records > 0) spool.append(data, records);
+    } catch (error) {
+      noteFault(error);
+      losses.add(records, fault ?? "");
+    }
+  }
+
+  async function reopen(): Promise<void> {
+    const old = spool;
+    spool = undefined;
+    fault ??= `${folder} was removed`;
+    await old?.close().catch(() => {});
+    try {
+      await open();
+    } finally {
+      const lost = (old?.backlog().records ?? 0) - backlog().records;
+      losses.add(lost, `${folder} was removed`);
+    }
+  }
+
+  async function keepUp(): Promise<void> {
+    losses.report();
+    try {
+      if (spool?.intact() !== true) await reopen();
+      fault = undefined;
+    } catch (error) {
+      noteFault(error);
+    }
+    await spool?.sync().catch(logSyncFailure);
+    upkeep = undefined;
+  }
+
+  function logSyncFailure(error: unknown): void {
+    logger.error({ cause: causeOf(error) }, "failed to sync the call journal");
+  }
+
+  function backlog(): { records: number; bytes: number } {
+    return spool?.backlog() ?? { records: 0, bytes: 0 };
+  }
+
+  await open().catch((error: unknown) => {
+    if (error instanceof StartupError) throw error;
+    noteFault(error);
+    logger.error({ cause: fault }, "calls will be answered but not logged");
+  });
+  if (backlog().records > 0) logger.info(backlog(), "replaying the call journal");
+  const writer = startWriter({ spool: () => spool, insert, losses, logger });
+  const timer = setInterval(() => {
+    upkeep ??= keepUp();
+  }, SYNC_EVERY_MS).unref();
+
+  return {
+    record(record) {
+      lines.push(encodeRecord(record));
+      // The calls that end in one turn of the event loop share one write.
+      written ??= new Promise((resolve) =>
+        setImmediate(() => {
+          writeLines();
+          resolve();
+        }),
+      );
+      return written;
+    },
+    stats() {
+      const { records, bytes } = backlog();
+      const oldest = writer.oldestStartedAt();
+      return {
+        backlogRecords: records,
+        backlogBytes: bytes,
+        oldestPendingSeconds: oldest === undefined ? 0 : Math.max(0, Date.now() - oldest) / 1000,
+        droppedRecords: losses.total(),
+        setAsideRecords: writer.setAsideRecords(),
+      };
+    },
+    async close() {
+      await written;
+      await writer.close();
+      clearInterval(timer);
+      await upkeep;
+      const left = backlog();
+      if (left.records > 0) logger.warn(left, "call logs stay in the journal until the next start");
+      const closing = spool;
+      spool = undefined;
+      await closing?.close().catch(logSyncFailure);
+      losses.report();
+    },
+  };
+}

@@ -1,0 +1,10 @@
+import { type Lock, StartupError, tryLockFolder } from "../../../kit/index.js";
+
+/** Takes a journal's folder for this process alone. */
+export async function lockFolder(folder: string): Promise<Lock> {
+  const lock = await tryLockFolder(folder);
+  if (lock !== undefined) return lock;
+  throw new StartupError(
+    `another process is using the call journal in ${folder}; give each caller its own DATA_DIR`,
+  );
+}

@@ -1,0 +1,148 @@
+import { appendFile, mkdir, rm } from "node:fs/promises";
+import { join } from "node:path";
+import type { Logger } from "../../../kit/index.js";
+import { createAppender } from "./appender.js";
+import { NEWLINE, SET_ASIDE_FILE } from "./format.js";
+import { lockFolder } from "./lock.js";
+import { findSegments, readRange, sizeOf } from "./segment-files.js";
+
+const MAX_SEGMENT_BYTES = 4 * 1024 * 1024;
+// About 1,300 ordinary records, and many times the longest possible one.
+const BATCH_BYTES = 512 * 1024;
+
+export interface SpoolOptions {
+  readonly folder: string;
+  readonly maxBytes: number;
+  readonly logger: Logger;
+  readonly onLoss: (records: number, cause: string) => void;
+}
+
+export interface Batch {
+  readonly lines: readonly string[];
+  /** Frees the lines. Until then, every read gives them again. */
+  done(): Promise<void>;
+}
+
+/** A queue of lines in a locked folder. It keeps no line in memory. */
+export interface Spool {
+  /** Bytes that may still be appended. */
+  room(): number;
+  append(data: Buffer, records: number): void;
+  /** The oldest lines, or undefined if none waits. One batch at a time. */
+  read(): Promise<Batch | undefined>;
+  /** Whether waiting longer would make the next batch no larger. */
+  hasFullBatch(): boolean;
+  /** Keeps a line out of the queue's way. Throws if it cannot. */
+  setAside(line: string): Promise<void>;
+  backlog(): { records: number; bytes: number };
+  /** Syncs, and lets go of a file that has nothing left to store. One at a time. */
+  sync(): Promise<void>;
+  /** False once the folder has been removed under us. */
+  intact(): boolean;
+  close(): Promise<void>;
+}
+
+export async function openSpool({
+  folder,
+  maxBytes,
+  logger,
+  onLoss,
+}: SpoolOptions): Promise<Spool> {
+  await mkdir(folder, { recursive: true, mode: 0o700 });
+  const lock = await lockFolder(folder);
+  const setAsidePath = join(folder, SET_ASIDE_FILE);
+  const [segments, setAsideAtStart] = await Promise.all([
+    findSegments(folder, logger),
+    sizeOf(setAsidePath),
+  ]).catch(async (error: unknown) => {
+    await lock.release();
+    throw error;
+  });
+  const appender = createAppender(folder, segments, Math.min(MAX_SEGMENT_BYTES, maxBytes / 8));
+  let segmentBytes = segments.reduce((sum, { bytes }) => sum + bytes, 0);
+  // How much of the oldest segment is stored. Not saved: storing a record twice does no harm.
+  let stored = { records: 0, bytes: 0 };
+  let setAsideBytes = setAsideAtStart;
+  let closed = false;
+
+  async function freeStoredSegments(): Promise<void> {
+    for (let oldest = segments[0]; oldest !== undefined && !closed; oldest = segments[0]) {
+      if (stored.bytes < oldest.bytes || oldest === appender.active()) return;
+      segments.shift();
+      segmentBytes -= oldest.bytes;
+      stored = { records: 0, bytes: 0 };
+      await rm(oldest.path, { force: true });
+    }
+  }
+
+  async function read(): Promise<Batch | undefined> {
+    await freeStoredSegments();
+    const segment = segments[0];
+    if (closed || segment === undefined || stored.bytes >= segment.bytes) return undefined;
+    const remaining = segment.bytes - stored.bytes;
+    const data = await readRange(segment.path, stored.bytes, Math.min(remaining, BATCH_BYTES));
+    if (closed) return undefined;
+    const end = data.lastIndexOf(NEWLINE);
+    let lines: string[] = [];
+    let bytes = data.length;
+    if (end !== -1) {
+      lines = data.toString("utf8", 0, end).split("\n");
+      bytes = end + 1;
+    } else if (data.length > 0) {
+      logger.warn({ path: segment.path, bytes }, "skipped a torn record in the call journal");
+    } else {
+      if (segment === appender.active()) appender.seal();
+      onLoss(segment.records - stored.records, `${segment.path} was removed or cut short`);
+      bytes = segment.bytes - stored.bytes;
+    }
+    return {
+      lines,
+      done() {
+        stored = { records: stored.records + lines.length, bytes: stored.bytes + bytes };
+        return freeStoredSegments();
+      },
+    };
+  }
+
+  async function sync(): Promise<void> {
+    if (stored.bytes === segmentBytes) appender.seal();
+    await appender.sync();
+  }
+
+  return {
+    room: () => maxBytes - segmentBytes - setAsideBytes,
+    append(data, records) {
+      appender.write(data, records);
+      segmentBytes += data.length;
+    },
+    read,
+    hasFullBatch: () => segments.length > 1 || segmentBytes - stored.bytes >= BATCH_BYTES,
+    async setAside(line) {
+      setAsideBytes = await sizeOf(setAsidePath);
+      const bytes = Buffer.byteLength(line);
+      // Nothing empties this file, so it must not be able to crowd out the queue.
+      if (setAsideBytes + bytes > maxBytes / 4) throw new Error(`${setAsidePath} is full`);
+      await appendFile(setAsidePath, line, { mode: 0o600, flush: true });
+      setAsideBytes += bytes;
+    },
+    backlog: () => ({
+      records: Math.max(
+        0,
+        segments.reduce((sum, { records }) => sum + records, -stored.records),
+      ),
+      bytes: segmentBytes - stored.bytes,
+    }),
+    sync,
+    intact: lock.held,
+    async close() {
+      appender.seal();
+      try {
+        await appender.sync();
+        await freeStoredSegments();
+      } finally {
+        closed = true;
+        await lock.release();
+      }
+    },
+  };
+}

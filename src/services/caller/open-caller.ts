@@ -1,0 +1,98 @@
+import { resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Database, Logger } from "../../kit/index.js";
+import type { CallerApi } from "./domain/api.js";
+import { createCallExternal } from "./domain/call-external.js";
+import { createHistoryApi } from "./domain/history.js";
+import { createHostAllowList } from "./domain/host-policy.js";
+import type { CallerTracing } from "./domain/ports.js";
+import type { CallerStats, JournalStats } from "./domain/stats.js";
+import { type Journal, openJournal } from "./journal/journal.js";
+import { createAddressGuard } from "./outbound/address-guard.js";
+import { createFetcher } from "./outbound/fetcher.js";
+import { createSystemResolver, type Resolver } from "./outbound/resolver.js";
+import type { CallerSettings } from "./settings.js";
+import { createCallHistory } from "./store/history.js";
+import { createCallInserter } from "./store/insert.js";
+import { startCallRetention } from "./store/retention.js";
+
+export interface CallerOptions {
+  readonly settings: CallerSettings;
+  readonly dataDir: string;
+  readonly logger: Logger;
+  /** Undefined: nothing is stored. Close it after the caller. */
+  readonly database: Database | undefined;
+  /** Default: the hosts file, then the system's DNS servers. */
+  readonly resolver?: Resolver;
+  /** Where the proxy variables are read. Default: `process.env`. */
+  readonly env?: NodeJS.ProcessEnv;
+  readonly tracing?: CallerTracing;
+}
+
+export interface Caller {
+  readonly api: CallerApi;
+  stats(): CallerStats;
+  /** Waits for calls in flight, then stores pending rows for up to 5 s. */
+  close(): Promise<void>;
+}
+
+const NO_JOURNAL: JournalStats = {
+  backlogRecords: 0,
+  backlogBytes: 0,
+  oldestPendingSeconds: 0,
+  droppedRecords: 0,
+  setAsideRecords: 0,
+};
+
+/** The caller without a transport. Throws a StartupError if another process has its journal. */
+export async function openCaller(options: CallerOptions): Promise<Caller> {
+  const { settings, logger, database, tracing } = options;
+
+  let journal: Journal | undefined;
+  let stopRetention: (() => void) | undefined;
+  if (database !== undefined) {
+    const insert = createCallInserter(database);
+    journal = await openJournal({
+      folder: resolve(options.dataDir, "journal"),
+      maxBytes: settings.CALLER_JOURNAL_MAX_BYTES,
+      insert: tracing?.traceInsert(insert) ?? insert,
+      logger,
+    });
+    const days = settings.CALLER_RETENTION_DAYS;
+    if (days > 0) stopRetention = startCallRetention({ database, days, logger });
+  }
+
+  const allowsHost = createHostAllowList(settings.CALLER_ALLOW_HOSTS);
+  const systemResolver = createSystemResolver();
+  const outbound = createFetcher({
+    timeoutMs: settings.CALLER_TIMEOUT_MS,
+    maxBodyBytes: settings.CALLER_MAX_BODY_BYTES,
+    allowsAddress: createAddressGuard(settings.CALLER_ALLOW_CIDRS ?? []),
+    allowsHost,
+    resolver: options.resolver ?? systemResolver.resolve,
+    env: options.env ?? process.env,
+  });
+  const calls = createCallExternal({
+    fetcher: tracing?.traceFetcher(outbound.fetch) ?? outbound.fetch,
+    record: journal?.record,
+    allowsHost,
+    hostRate: settings.CALLER_HOST_RATE,
+    maxInFlight: settings.CALLER_MAX_IN_FLIGHT,
+    currentTraceParent: tracing && (() => tracing.currentTraceParent()),
+  });
+
+  return {
+    api: {
+      callExternal: calls.callExternal,
+      ...createHistoryApi(database && createCallHistory(database)),
+    },
+    stats: () => ({ ...calls.stats(), ...(journal?.stats() ?? NO_JOURNAL) }),
+    async close() {
+      stopRetention?.();
+      while (calls.stats().callsInFlight > 0) await sleep(10);
+      outbound.close();
+      systemResolver.close();
+      await journal?.close();
+    },
+  };
+}

@@ -1,0 +1,102 @@
+import { request } from "node:http";
+import { connect, isIP, type Socket } from "node:net";
+import { connect as connectTls, type SecureContext, type TLSSocket } from "node:tls";
+import { targetUnreachable } from "../domain/errors.js";
+import type { Step } from "./flight.js";
+import { basicAuthOf, portOf } from "./url-parts.js";
+
+const NEXT_ADDRESS_MS = 250;
+// A name may have hundreds of addresses, and each attempt holds a socket.
+const MAX_ATTEMPTS = 6;
+
+/** Connects to the first address that answers. One that is slow gets company after 250 ms. */
+export function openTcp(addresses: readonly string[], port: number, peer: string): Step<Socket> {
+  return (resolve, reject) => {
+    const waiting = alternateFamilies(addresses).slice(0, MAX_ATTEMPTS);
+    const attempts = new Set<Socket>();
+    let timer: NodeJS.Timeout | undefined;
+
+    function stop(winner?: Socket): void {
+      clearTimeout(timer);
+      waiting.length = 0;
+      for (const socket of attempts) if (socket !== winner) socket.destroy();
+    }
+
+    function tryNext(): void {
+      clearTimeout(timer);
+      const host = waiting.shift();
+      if (host === undefined) return;
+      const socket = connect({ host, port, noDelay: true });
+      attempts.add(socket);
+      socket.once("connect", () => {
+        stop(socket);
+        resolve(socket);
+      });
+      socket.on("error", (error: NodeJS.ErrnoException) => {
+        attempts.delete(socket);
+        tryNext();
+        if (attempts.size > 0) return;
+        const cause = error.code === "ECONNREFUSED" ? "connection refused" : error.code;
+        reject(targetUnreachable(`connect to ${peer}: ${cause}`));
+      });
+      if (waiting.length > 0) timer = setTimeout(tryNext, NEXT_ADDRESS_MS);
+    }
+
+    tryNext();
+    return stop;
+  };
+}
+
+function alternateFamilies(addresses: readonly string[]): string[] {
+  const family = isIP(addresses[0] ?? "");
+  const first = addresses.filter((address) => isIP(address) === family);
+  const other = addresses.filter((address) => isIP(address) !== family);
+  return addresses.flatMap((_, index) => [first[index] ?? [], other[index] ?? []].flat());
+}
+
+export function startTls(plain: Socket, host: string, trust: SecureContext): Step<TLSSocket> {
+  return (resolve, reject) => {
+    const socket = connectTls({
+      socket: plain,
+      host,
+      servername: isIP(host) === 0 ? host : undefined,
+      secureContext: trust,
+      ALPNProtocols: ["http/1.1"],
+    });
+    const stop = (): void => {
+      socket.destroy();
+      plain.destroy();
+    };
+    socket.once("secureConnect", () => resolve(socket));
+    socket.on("error", (error: NodeJS.ErrnoException & { reason?: string }) => {
+      stop();
+      // OpenSSL's `message` is a line of its own source locations; `reason` is the readable part.
+      reject(targetUnreachable(`TLS with ${host}: ${error.reason ?? error.message}`));
+    });
+    return stop;
+  };
+}
+
+/** Asks a proxy for a tunnel to the host and port of `url`. */
+export function openTunnel(socket: Socket, proxy: URL, url: URL): Step<void> {
+  return (resolve, reject) => {
+    const authority = `${url.hostname}:${portOf(url)}`;
+    const authorization = basicAuthOf(proxy);
+    const fail = (cause: string): void => {
+      socket.destroy();
+      reject(targetUnreachable(`the proxy opened no tunnel to ${authority}: ${cause}`));
+    };
+    request({
+      method: "CONNECT",
+      path: authority,
+      headers: { host: authority, ...(authorization && { "proxy-authorization": authorization }) },
+      createConnection: () => socket,
+    })
+      .on("connect", ({ statusCode }) =>
+        statusCode === 200 ? resolve() : fail(`status ${statusCode}`),
+      )
+      .on("error", (error) => fail(error.message))
+      .end();
+    return () => socket.destroy();
+  };
+}

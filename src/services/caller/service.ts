@@ -1,0 +1,30 @@
+import { CallerService } from "../../gen/caller/v1/caller_pb.js";
+import { defineService, type ServiceDefinition } from "../../kit/index.js";
+import { measuresOf } from "./metrics.js";
+import { type CallerOptions, openCaller } from "./open-caller.js";
+import { callerSettings } from "./settings.js";
+import { createCallerTracing } from "./spans.js";
+
+/** `network` lets a test bring its own resolver and proxy variables. */
+export function defineCaller(
+  network: Pick<CallerOptions, "resolver" | "env"> = {},
+): ServiceDefinition {
+  return defineService({
+    name: "caller",
+    service: CallerService,
+    port: 8081,
+    migrations: new URL("../../../migrations/caller", import.meta.url),
+    // The journal takes the rows while the database is away.
+    databaseOptional: true,
+    settings: callerSettings,
+    async create({ settings, dataDir, database, logger, metrics, tracer, onStop }) {
+      const tracing = tracer && createCallerTracing(tracer.span);
+      const caller = await openCaller({ ...network, settings, dataDir, logger, database, tracing });
+      onStop(caller.close);
+      metrics.add(...measuresOf(caller.stats));
+      return caller.api;
+    },
+  });
+}
+
+export default defineCaller();

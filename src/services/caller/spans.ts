@@ -1,0 +1,47 @@
+import { type Link, SpanKind, TraceFlags, trace } from "@opentelemetry/api";
+import type { Tracer } from "../../kit/index.js";
+import type { CallerTracing, CallRecord } from "./domain/ports.js";
+
+// The SDK keeps this many links on a span, so a larger batch gets a span for each share.
+const LINKS_PER_SPAN = 128;
+
+/** Spans for the outbound GET, which carries no trace header, and for the later insert of its row. */
+export function createCallerTracing(runInSpan: Tracer["span"]): CallerTracing {
+  return {
+    traceFetcher: (fetch) => (target, context) => {
+      const attributes = { "http.request.method": "GET", "url.full": target.shown };
+      return runInSpan("GET", { kind: SpanKind.CLIENT, attributes }, async (span) => {
+        const fetched = await fetch(target, context);
+        span.setAttribute("http.response.status_code", fetched.statusCode);
+        return fetched;
+      });
+    },
+
+    traceInsert: (insert) => (records) => {
+      const links = records.flatMap(linkOf);
+      const attributes = { "db.operation.batch.size": records.length };
+      const within = (from: number): Promise<void> =>
+        from >= links.length
+          ? insert(records)
+          : runInSpan(
+              "store call logs",
+              { root: from === 0, attributes, links: links.slice(from, from + LINKS_PER_SPAN) },
+              () => within(from + LINKS_PER_SPAN),
+            );
+      return within(0);
+    },
+
+    currentTraceParent() {
+      const span = trace.getActiveSpan();
+      if (!span?.isRecording()) return undefined;
+      return `00-${span.spanContext().traceId}-${span.spanContext().spanId}-01`;
+    },
+  };
+}
+
+function linkOf({ traceParent }: CallRecord): Link[] {
+  const [, traceId, spanId] = traceParent?.split("-") ?? [];
+  return traceId && spanId
+    ? [{ context: { traceId, spanId, traceFlags: TraceFlags.SAMPLED } }]
+    : [];
+}

@@ -1,0 +1,60 @@
+import { AsyncResource } from "node:async_hooks";
+import { causeOf, type Logger } from "../../../kit/index.js";
+import type { FeedEvent, FeedStore } from "./feed-store.js";
+
+const POLL_MS = 100;
+export const FEED_PAGE = 500;
+
+/** The newest events, polled once for all readers and only while there are any. */
+export interface FeedTail {
+  /** The newest position seen. */
+  readonly head: number;
+  /** The events after a position, if the tail reaches back that far. */
+  after(position: number): FeedEvent[] | undefined;
+  /** Calls `onNews` whenever the head moves, until the result is called. */
+  subscribe(onNews: () => void): () => void;
+}
+
+export function createFeedTail(store: FeedStore, logger: Logger): FeedTail {
+  const subscribers = new Set<() => void>();
+  let recent: FeedEvent[] = [];
+  let head = 0;
+  let polling = false;
+
+  async function poll(): Promise<void> {
+    const state = await store.publish();
+    if (state.head === head) return;
+    const continues = head < state.head && state.head - head <= FEED_PAGE;
+    const fresh = await store.read(continues ? head : state.head - FEED_PAGE, FEED_PAGE);
+    const joins = recent.at(-1)?.position === (fresh[0]?.position ?? 0) - 1;
+    recent = joins ? [...recent, ...fresh].slice(-FEED_PAGE) : fresh;
+    head = fresh.at(-1)?.position ?? state.head;
+    for (const notify of subscribers) notify();
+  }
+
+  async function keepPolling(): Promise<void> {
+    polling = subscribers.size > 0;
+    if (!polling) return;
+    // Readers stay connected through an outage and catch up after it.
+    await poll().catch((error) => logger.debug({ cause: causeOf(error) }, "feed poll failed"));
+    setTimeout(keepPolling, POLL_MS).unref();
+  }
+
+  // Bound here, so that the polls do not join the trace of whichever reader came first.
+  const startPolling = AsyncResource.bind(keepPolling);
+
+  return {
+    get head() {
+      return head;
+    },
+    after(position) {
+      const skip = position + 1 - (recent[0]?.position ?? Number.POSITIVE_INFINITY);
+      return skip >= 0 ? recent.slice(skip) : undefined;
+    },
+    subscribe(onNews) {
+      subscribers.add(onNews);
+      if (!polling) void startPolling();
+      return () => subscribers.delete(onNews);
+    },
+  };
+}

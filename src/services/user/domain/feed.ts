@@ -1,0 +1,119 @@
+import { EventType, type WatchUsersResponse } from "../../../gen/user/v1/user_pb.js";
+import {
+  createBatcher,
+  DomainError,
+  decodeToken,
+  encodeToken,
+  invalidInput,
+  type Logger,
+  type Plain,
+} from "../../../kit/index.js";
+import type { UserApi } from "./api.js";
+import type { FeedEvent, FeedState, FeedStore } from "./feed-store.js";
+import { createFeedTail, FEED_PAGE } from "./feed-tail.js";
+import { publicIdOf } from "./identity.js";
+
+export const FEED_RETENTION_DAYS = 7;
+const RETRY_MS = 500;
+
+const eventTypes: Readonly<Record<FeedEvent["type"], EventType>> = {
+  created: EventType.CREATED,
+  updated: EventType.UPDATED,
+  deleted: EventType.DELETED,
+};
+
+export interface FeedOptions {
+  readonly store: FeedStore;
+  readonly logger: Logger;
+  /** Default 15 s. */
+  readonly heartbeatMs?: number;
+}
+
+/**
+ * Makes WatchUsers. A reader holds a position and at most one page of events, and is served only as
+ * fast as it reads: from the shared tail when it keeps up, and from the database when it is behind.
+ */
+export function createFeed({
+  store,
+  logger,
+  heartbeatMs = 15_000,
+}: FeedOptions): UserApi["watchUsers"] {
+  const tail = createFeedTail(store, logger);
+  // After a restart all readers come back at once, and one statement serves those of a turn.
+  const currentState = createBatcher<undefined, FeedState>({
+    maxSize: Number.POSITIVE_INFINITY,
+    run: async (readers) => Array(readers.length).fill(await store.publish()),
+  });
+
+  /** The next events; none if there are none yet, or the database is away. */
+  async function eventsAfter(position: number): Promise<FeedEvent[]> {
+    if (position >= tail.head) return [];
+    try {
+      const events = tail.after(position) ?? (await store.read(position, FEED_PAGE));
+      if (events[0]?.position !== position + 1) throw tokenExpired();
+      return events;
+    } catch (error) {
+      if (error instanceof DomainError && error.code === "unavailable") return [];
+      throw error;
+    }
+  }
+
+  return async function* watchUsers({ resumeToken }, context) {
+    const state = await currentState(undefined);
+    let position = resumeToken === "" ? state.head : positionOf(resumeToken, state);
+    let nextHeartbeat = 0;
+    const message = (type: EventType, userId: string): Plain<WatchUsersResponse> => {
+      nextHeartbeat = performance.now() + heartbeatMs;
+      return { type, userId, resumeToken: encodeToken(state.id, `${position}`) };
+    };
+
+    let wake = (): void => {};
+    const unsubscribe = tail.subscribe(() => wake());
+    context.onCancel(() => {
+      // Also here, because a transport may drop a stream without closing it.
+      unsubscribe();
+      wake();
+    });
+    try {
+      while (context.cancellation === undefined) {
+        if (performance.now() >= nextHeartbeat) yield message(EventType.CHECKPOINT, "");
+        const events = await eventsAfter(position);
+        for (const event of events) {
+          if (context.cancellation !== undefined) return;
+          position = event.position;
+          yield message(eventTypes[event.type], publicIdOf(event.userId));
+        }
+        if (events.length > 0 || context.cancellation !== undefined) continue;
+        await new Promise<void>((resolve) => {
+          const timer = setTimeout(
+            resolve,
+            position < tail.head ? RETRY_MS : nextHeartbeat - performance.now(),
+          );
+          wake = () => resolve(clearTimeout(timer));
+        });
+      }
+    } finally {
+      unsubscribe();
+    }
+  };
+}
+
+function positionOf(token: string, state: FeedState): number {
+  const text = decodeToken(state.id, token) ?? "";
+  if (!/^\d+$/.test(text) || Number(text) > state.head) {
+    throw invalidInput({
+      field: "resume_token",
+      message: "is damaged, or belongs to another feed",
+    });
+  }
+  if (Number(text) < state.prunedThrough) throw tokenExpired();
+  return Number(text);
+}
+
+function tokenExpired(): DomainError {
+  const message = `is older than the ${FEED_RETENTION_DAYS} days that events are kept; start a new stream and list the users again`;
+  return new DomainError("out_of_range", "RESUME_TOKEN_EXPIRED", "resume token expired", {
+    details: [{ field: "resume_token", message }],
+    httpStatus: 410,
+  });
+}

@@ -1,0 +1,44 @@
+import { randomUUID } from "node:crypto";
+import { UserService } from "../../gen/user/v1/user_pb.js";
+import type { Client, Tracer } from "../../kit/index.js";
+import { createBatcher, RequestContext } from "../../kit/index.js";
+import type { UserApi } from "./domain/api.js";
+import { storedIdOf } from "./domain/identity.js";
+
+type Reply = Awaited<ReturnType<UserApi["getUser"]>>;
+
+interface Read {
+  readonly id: string;
+  readonly context: RequestContext;
+}
+
+/**
+ * Sends the GetUser calls of one event-loop turn as one BatchGetUsers, since an HTTP/2 stream costs
+ * more than the read it carries. A user that is missing is asked for again alone, so each error is
+ * the service's own.
+ */
+export function withJoinedReads(users: Client<typeof UserService>, tracer?: Tracer): UserApi {
+  const alone = ({ id, context }: Read): Promise<Reply> => users.getUser({ id }, context);
+
+  const join = createBatcher<Read, Reply>({
+    maxSize: 100,
+    skipBatching: tracer?.isRecording,
+    async run(reads) {
+      if (reads.length === 1) return reads.map(alone);
+      const shared = new RequestContext(randomUUID());
+      shared.joinedRequestIds = reads.map(({ context }) => context.requestId).join(",");
+      const reply = await users.batchGetUsers({ ids: reads.map(({ id }) => id) }, shared);
+      const found = new Map(reply.users.map((user) => [user.id, { user }]));
+      return reads.map((read) => found.get(read.id) ?? alone(read));
+    },
+  });
+
+  return {
+    ...users,
+    // An id of any other shape could be long enough to spoil the batch for the rest.
+    getUser: ({ id }, context) => (storedIdOf(id) === undefined ? alone : join)({ id, context }),
+  };
+}
+
+/** How the gateway calls this service. The deadline is above the longest that it takes to give up. */
+export const userAtGateway = { service: UserService, deadlineMs: 10_000, wrap: withJoinedReads };

@@ -1,0 +1,100 @@
+import { asStatementError, type Database, type Queryable } from "../../../kit/index.js";
+import { IDEMPOTENCY_HOURS } from "../domain/create-once.js";
+import { type UserTexts, userFields } from "../domain/fields.js";
+import type { CreateClaim, EarlierCreate, Taken, UserRecord } from "../domain/store.js";
+import { USER_COLUMNS } from "./columns.js";
+
+type Outcome = UserRecord | Taken;
+
+// ON CONFLICT keeps the texts unique. NOT EXISTS only keeps a refused user from using up an id.
+const INSERT_USERS = `
+  WITH created AS (
+    INSERT INTO users (username, email, full_name, username_key, email_key, full_name_key)
+    SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[])
+      AS given (username, email, full_name, username_key, email_key, full_name_key)
+    WHERE NOT EXISTS (
+      SELECT FROM users WHERE username_key = given.username_key OR email_key = given.email_key OFFSET 0
+    )
+    ON CONFLICT DO NOTHING
+    RETURNING *
+  ), events AS (
+    INSERT INTO user_outbox (type, user_id) SELECT 'created', id FROM created
+  )
+  SELECT ${USER_COLUMNS} FROM created`;
+
+/** Inserts many users in one statement. A user that PostgreSQL refuses fails alone. */
+export async function insertUsers(
+  database: Queryable,
+  users: UserTexts[],
+): Promise<Promise<Outcome>[]> {
+  try {
+    const records = await insertRows(database, users);
+    return users.map(async (texts, index) => records[index] ?? findTaken(database, texts));
+  } catch (error) {
+    if (asStatementError(error) === undefined || users.length === 1) throw error;
+    return users.map((texts) => insertUser(database, texts));
+  }
+}
+
+async function insertUser(database: Queryable, texts: UserTexts): Promise<Outcome> {
+  const [record] = await insertRows(database, [texts]);
+  return record ?? findTaken(database, texts);
+}
+
+/** Claims the key and inserts the user in one transaction. A second claim waits for the first. */
+export function insertUserOnce(
+  database: Database,
+  texts: UserTexts,
+  claim: CreateClaim,
+): Promise<Outcome | EarlierCreate> {
+  return database.transaction(async (transaction) => {
+    const claimed = await transaction.query(
+      `INSERT INTO user_create_requests AS request (key, fingerprint) VALUES ($1, $2)
+       ON CONFLICT (key) DO UPDATE SET fingerprint = $2, user_id = NULL, created_at = now()
+         WHERE request.created_at < now() - make_interval(hours => $3)
+       RETURNING 1`,
+      [claim.key, claim.fingerprint, IDEMPOTENCY_HOURS],
+    );
+    if (claimed.length === 0) {
+      const sql = `SELECT user_id AS "userId", fingerprint FROM user_create_requests WHERE key = $1`;
+      return (await transaction.query<EarlierCreate>(sql, [claim.key]))[0] as EarlierCreate;
+    }
+    const outcome = await insertUser(transaction, texts);
+    // A refused request leaves its key free for a corrected one.
+    await ("taken" in outcome
+      ? transaction.query("DELETE FROM user_create_requests WHERE key = $1", [claim.key])
+      : transaction.query("UPDATE user_create_requests SET user_id = $2 WHERE key = $1", [
+          claim.key,
+          outcome.id,
+        ]));
+    return outcome;
+  });
+}
+
+/** For each user its new record, or undefined if a text was taken. */
+async function insertRows(
+  database: Queryable,
+  users: UserTexts[],
+): Promise<(UserRecord | undefined)[]> {
+  const records = await database.query<UserRecord>(INSERT_USERS, [
+    ...userFields.map((field) => users.map((texts) => texts[field].text)),
+    ...userFields.map((field) => users.map((texts) => texts[field].key)),
+  ]);
+  const unclaimed = new Map(records.map((record) => [record.username, record]));
+  return users.map(({ username, email, fullName }) => {
+    const record = unclaimed.get(username.text);
+    if (record?.email !== email.text || record.fullName !== fullName.text) return undefined;
+    // Of equal requests in one batch, the first made the user.
+    unclaimed.delete(username.text);
+    return record;
+  });
+}
+
+async function findTaken(database: Queryable, { username, email }: UserTexts): Promise<Taken> {
+  const rows = await database.query<{ field: "username" | "email" }>(
+    `SELECT 'username' AS field FROM users WHERE username_key = $1
+     UNION ALL SELECT 'email' FROM users WHERE email_key = $2`,
+    [username.key, email.key],
+  );
+  return { taken: rows.map(({ field }) => field) };
+}

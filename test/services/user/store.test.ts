@@ -1,0 +1,96 @@
+import { afterAll, beforeAll, expect, test } from "vitest";
+import { createDatabase } from "../../../src/kit/postgres/database.js";
+import { migrate } from "../../../src/kit/postgres/migrator.js";
+import { cleanFields, userFields } from "../../../src/services/user/domain/fields.js";
+import { createUserStore } from "../../../src/services/user/store/user-store.js";
+import { createTestDatabase } from "../../support/database.js";
+import { schemas } from "../../support/schemas.js";
+import { captureLogs } from "../../support/services.js";
+import { expectReplicasToMigrateOnce } from "./replicas.js";
+
+let database: Awaited<ReturnType<typeof createTestDatabase>>;
+let pool: ReturnType<typeof createDatabase>;
+beforeAll(async () => {
+  database = await createTestDatabase();
+  pool = createDatabase({ url: database.url, poolSize: 4, logger: captureLogs().logger });
+  await migrate(pool, schemas.user);
+});
+afterAll(async () => {
+  await pool.close();
+  await database.drop();
+});
+
+const texts = (username: string, email = `${username}@x`, fullName = "") =>
+  cleanFields(userFields, { username, email, fullName });
+
+test("ids count from 1, and a refused user takes none", async () => {
+  const store = createUserStore(pool);
+  expect(await store.create(texts("first"))).toMatchObject({ id: "1" });
+  expect(await store.create(texts("FIRST"))).toEqual({ taken: ["username", "email"] });
+  expect(await store.create(texts("second"))).toMatchObject({ id: "2" });
+});
+
+test("in one batch each create gets its own outcome, even beside one that PostgreSQL refuses", async () => {
+  const store = createUserStore(pool);
+  const batch = [
+    texts("a"),
+    texts("a"),
+    texts("b", "a@x"),
+    texts("b"),
+    texts("c", "c@x", '{"NULL",\\}'),
+  ];
+  expect(await Promise.all(batch.map(store.create))).toMatchObject([
+    { username: "a" },
+    { taken: ["username", "email"] },
+    { taken: expect.arrayContaining(["email"]) },
+    { username: "b", email: "b@x" },
+    { fullName: '{"NULL",\\}' },
+  ]);
+
+  await database.query("ALTER TABLE users ADD CHECK (username <> 'poison')");
+  const outcomes = await Promise.allSettled(
+    [texts("d"), texts("poison"), texts("e")].map(store.create),
+  );
+  expect(outcomes.map(({ status }) => status)).toEqual(["fulfilled", "rejected", "fulfilled"]);
+});
+
+test("pages asked for together each get their own rows", async () => {
+  const store = createUserStore(pool);
+  const any = { username: undefined, email: undefined, query: undefined };
+  const all = (await database.query("SELECT id FROM users ORDER BY id")).map(({ id }) => id);
+  const pages = await Promise.all([
+    store.list(any, all[1], 2),
+    store.list(any, "999999", 5),
+    store.list(any, "0", 1000),
+    store.list(any, all[1], 1),
+  ]);
+  expect(pages.map((page) => page.map(({ id }) => id))).toEqual([
+    all.slice(2, 4),
+    [],
+    all,
+    all.slice(2, 3),
+  ]);
+});
+
+test("the texts that fold longest still fit the indexes", async () => {
+  const outcome = await createUserStore(pool).create(
+    texts("\ufdfa".repeat(64), `${"\ufdfa".repeat(84)}@x`, "\ufdfa".repeat(256)),
+  );
+  expect(outcome).toHaveProperty("id");
+});
+
+test("a read that starts after a write sees it, while earlier reads are under way", async () => {
+  const store = createUserStore(pool);
+  for (let round = 0; round < 50; round++) {
+    const earlier = store.get("1");
+    await store.update("1", { fullName: texts("x", "x@x", `v${round}`).fullName });
+    expect((await store.get("1"))?.fullName).toBe(`v${round}`);
+    await earlier;
+  }
+});
+
+test("replicas that start at once on an empty database run each migration once", async () => {
+  const empty = await createTestDatabase();
+  await expectReplicasToMigrateOnce(empty, empty.url);
+  await empty.drop();
+});
