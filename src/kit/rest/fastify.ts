@@ -6,23 +6,32 @@ import Fastify, {
   type FastifyInstance,
   type FastifyReply,
   type FastifyRequest,
+  LogController,
 } from "fastify";
 import { toDomainError } from "../core/error-mapping.js";
-import { DomainError, StartupError } from "../core/errors.js";
+import { DomainError } from "../core/errors.js";
 import type { Exchange } from "../http/exchange.js";
 import { percentDecode } from "./input/percent.js";
 import { sendRestError } from "./output/errors.js";
 
 const EXCHANGE = Symbol("exchange");
-type RawRequest = IncomingMessage & { [EXCHANGE]: Exchange };
+const MATCH = Symbol("match");
+type RawRequest = IncomingMessage & { [EXCHANGE]: Exchange; [MATCH]: unknown };
 
-const EVERY_PATH = "/*";
+/** The constraint that keeps the API's wildcard apart from one of the service's own. */
+const API = "twotierApi";
 
 /** A route that a service added to Fastify itself. */
 export interface OwnRoute {
   readonly method: string;
   readonly url: string;
 }
+
+/** Whole, a request would put its headers and their credentials in the log. */
+const serializers = {
+  req: ({ method }: FastifyRequest): object => ({ method }),
+  res: ({ statusCode }: FastifyReply): object => ({ statusCode }),
+};
 
 const ownRoutes = new WeakMap<FastifyInstance, OwnRoute[]>();
 
@@ -33,17 +42,26 @@ export function createFastify(logger: FastifyBaseLogger): FastifyInstance {
     // The server's header limit bounds a parameter.
     routerOptions: { ignoreTrailingSlash: true, maxParamLength: Number.MAX_SAFE_INTEGER },
     frameworkErrors: answerError,
+    // The server writes each request's line.
+    logController: new LogController({ disableRequestLogging: true }),
   });
   // Not given as an option, with which Fastify would make a logger for each of the API's requests.
   app.log = logger;
   app.setErrorHandler(answerError);
+  app.addConstraintStrategy({
+    name: API,
+    storage: () => new Map(),
+    validate: () => {},
+    deriveConstraint: (request) => ((request as RawRequest)[MATCH] ? API : "none"),
+  });
 
   const routes: OwnRoute[] = [];
   ownRoutes.set(app, routes);
   app.addHook("onRoute", (route) => {
-    if (route.config !== undefined && EXCHANGE in route.config) return;
+    if (route.constraints?.[API] !== undefined) return;
     routes.push(...[route.method].flat().map((method) => ({ method, url: route.url })));
-    route.childLoggerFactory ??= (_parent, { reqId }) => logger.child({ request_id: reqId });
+    route.childLoggerFactory ??= (_parent, { reqId }) =>
+      logger.child({ request_id: reqId }, { serializers });
     const describe = (request: FastifyRequest, reply: FastifyReply, done: () => void): void => {
       const exchange = (request.raw as RawRequest)[EXCHANGE];
       if (exchange !== undefined) {
@@ -58,50 +76,55 @@ export function createFastify(logger: FastifyBaseLogger): FastifyInstance {
 }
 
 /**
- * Gives every request that the service's own routes leave to `serve`, after the app's hooks and with
- * its body unread. Fastify's router knows neither verbs nor `**`, and takes no route once it runs.
+ * Gives the API's requests to `serve`, after the app's hooks and with their bodies unread, and also
+ * those that no route takes. The API is one wildcard route, since Fastify's router knows neither
+ * verbs nor `**`, and takes no route once it runs.
  */
 export async function mount(
   app: FastifyInstance,
-  serve: (exchange: Exchange) => void,
+  serve: (exchange: Exchange, match: unknown) => void,
 ): Promise<readonly OwnRoute[]> {
   const handler = (request: FastifyRequest, reply: FastifyReply): void =>
-    serve(takeOver(request, reply));
+    serve(takeOver(request, reply), (request.raw as RawRequest)[MATCH]);
   await app.register(async (api) => {
-    const routes = ownRoutes.get(app) ?? [];
-    const isTaken = (method: string): boolean =>
-      routes.some((route) => route.method === method && /^\/?\*$/.test(route.url));
-    const taken = ["GET", "POST", "PUT", "PATCH", "DELETE"].find(isTaken);
-    if (taken) throw new StartupError(`the route ${taken} /* would hide the API; give it a prefix`);
-
     // Handlers read bodies themselves: after authorization, and whatever the Content-Type says.
     api.removeAllContentTypeParsers();
     api.addContentTypeParser("*", (_request, _body, done) => done(null));
-    const shared = { url: EVERY_PATH, handler, config: { [EXCHANGE]: true } };
-    api.route({ ...shared, method: ["GET", "HEAD"] });
-    api.route({
-      ...shared,
-      method: ["POST", "PUT", "PATCH", "DELETE", ...(isTaken("OPTIONS") ? [] : ["OPTIONS"])],
-      preParsing(request, _reply, _body, done) {
-        const type = request.raw.headers["content-type"];
-        // Fastify refuses a type that is malformed. This changes what it sees, not what we do.
-        if (type !== undefined && type !== "application/json")
-          request.headers = { "content-type": "application/json" };
-        done();
-      },
-    });
-    api.setNotFoundHandler(handler);
+    const shared = { url: "/*", handler, constraints: { [API]: API } };
+    api.route({ ...shared, method: ["GET", "HEAD"], exposeHeadRoute: false });
+    api.route({ ...shared, method: ["POST", "PUT", "PATCH", "DELETE", "OPTIONS"], preParsing });
+    try {
+      // Fastify runs any hook given here, though its types list only two.
+      api.setNotFoundHandler({ preParsing } as object, handler);
+    } catch {
+      // The service has a not-found handler of its own.
+    }
   });
   await app.ready();
   return ownRoutes.get(app) ?? [];
 }
 
-export function passTo(app: FastifyInstance, exchange: Exchange): void {
+/** `match` is what the API's router found for the request, if anything. */
+export function passTo(app: FastifyInstance, exchange: Exchange, match: unknown): void {
   const request = exchange.request as RawRequest;
   request[EXCHANGE] = exchange;
+  request[MATCH] = match;
   // Fastify would refuse a path that does not decode, before any route could say more.
   if (percentDecode(exchange.path) === undefined) request.url = request.url?.replaceAll("%", "%25");
   app.routing(request, exchange.response as ServerResponse);
+}
+
+/** Fastify refuses a Content-Type that is malformed. This changes what it sees, not what we do. */
+function preParsing(
+  request: FastifyRequest,
+  _reply: unknown,
+  _body: unknown,
+  done: () => void,
+): void {
+  const type = request.raw.headers["content-type"];
+  if (type !== undefined && type !== "application/json")
+    request.headers = { "content-type": "application/json" };
+  done();
 }
 
 /** Fastify answers a client's mistake as it always does. A bug's text stays in the log. */

@@ -10,7 +10,7 @@ import { sendRestError } from "./output/errors.js";
 import { createRouteHandler } from "./route-handler.js";
 import { routesOf } from "./routes/from-proto.js";
 import { rpcNameOf } from "./routes/route.js";
-import { Router } from "./routes/router.js";
+import { type Match, Router } from "./routes/router.js";
 import { parseTemplate, type Template } from "./routes/template.js";
 
 /** A GET outside the API: a probe, a page or a file. */
@@ -61,11 +61,10 @@ export async function createRestTier(options: RestOptions): Promise<RestTier> {
   const { fastify, authorize } = options;
   let router = new Router<Endpoint>();
 
-  async function serve(exchange: Exchange): Promise<void> {
+  async function serve(exchange: Exchange, match: unknown): Promise<void> {
     try {
-      const match = router.find(exchange.request.method ?? "", exchange.path);
       if (match === undefined) throw noSuchRoute(exchange, router.methodsAt(exchange.path));
-      const { target, segments } = match;
+      const { target, segments } = match as Match<Endpoint>;
       exchange.route = target.path;
       if (target.isStream) exchange.streaming = "reply";
       if (authorize !== undefined) await authorize(exchange, target.access);
@@ -79,7 +78,8 @@ export async function createRestTier(options: RestOptions): Promise<RestTier> {
   return {
     name: "rest",
     refuse: sendRestError,
-    handle: (exchange) => passTo(fastify, exchange),
+    handle: (exchange) =>
+      passTo(fastify, exchange, router.find(exchange.request.method ?? "", exchange.path)),
     setServices(bindings) {
       const next = new Router<Endpoint>();
       for (const endpoint of endpointsOf(bindings, options)) {

@@ -184,6 +184,45 @@ describe.each([
     expect(`${second.headers.link}`.match(/page_token/g)).toHaveLength(1);
   });
 
+  test("holds the conditions of RFC 9110 on reads and writes", async () => {
+    const { json: user } = await send("", { body: userJson() });
+    const statusOf = async (method: string, headers: Record<string, string>, id = user.id) =>
+      (
+        await send(`/${id}`, {
+          method,
+          headers,
+          body: /^P/.test(method) ? { full_name: "X" } : undefined,
+        })
+      ).status;
+    expect(await statusOf("GET", { "if-match": '"0.1"' })).toBe(412);
+    for (const method of ["PUT", "PATCH", "DELETE"]) {
+      for (const headers of [
+        { "if-none-match": "*" },
+        { "if-none-match": `W/"${user.etag}"` },
+        { "if-match": "" },
+      ])
+        expect(await statusOf(method, headers)).toBe(412);
+      expect(await statusOf(method, { "if-none-match": "*" }, "usr_999999")).toBe(404);
+    }
+    expect((await send(`/${user.id}`, { headers: { "if-match": `"${user.etag}"` } })).json).toEqual(
+      user,
+    );
+    expect(await statusOf("PUT", { "if-none-match": '"0.1"' })).toBe(200);
+    expect(await send("/events", { method: "HEAD" })).toMatchObject({ status: 200, text: "" });
+  });
+
+  test.each([
+    "ids=usr_1,usr_2",
+    "ids=usr_1&ids=usr_2",
+    "ids[]=usr_1&ids%5B%5D=usr_2",
+    "ids[0]=usr_1&IDS[1]=usr_2",
+  ])("reads the list in %s", async (query) => {
+    expect((await send(`/batch?${query}`)).json.users.map(({ id }) => id)).toEqual([
+      "usr_1",
+      "usr_2",
+    ]);
+  });
+
   test.each(["email=a%00b", "email=%E9", "email=a&Email=b"])(
     "names the parameter at fault in %s",
     async (query) => {
