@@ -1,4 +1,4 @@
-import { cpSync, mkdirSync, readFileSync, statSync } from "node:fs";
+import { cpSync, mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { basename, join, posix } from "node:path";
 import { CHECKOUT, run, shellEnv } from "./tools.js";
 
@@ -11,19 +11,20 @@ export interface Stage {
   path: string;
   user?: string;
   entrypoint: string[];
+  command: string[];
   healthcheck: string[];
 }
 
-const linesOf = (file: string) =>
-  readFileSync(join(CHECKOUT, file), "utf8")
+const linesOf = (context: string, file: string) =>
+  readFileSync(join(context, file), "utf8")
     .split("\n")
     .filter((line) => line !== "" && !line.startsWith("#"));
 
 /** Follows the Dockerfile without an engine. An instruction that it does not know is an error. */
-export async function replayDockerfile(scratch: string): Promise<Stage> {
+export async function replayDockerfile(scratch: string, context = CHECKOUT): Promise<Stage> {
   const stages = new Map<string, Stage>();
   let stage!: Stage;
-  for (const line of linesOf("Dockerfile")) {
+  for (const line of linesOf(context, "Dockerfile")) {
     const [instruction, ...words] = line.split(" ");
     const rest = words.join(" ");
     switch (instruction) {
@@ -38,7 +39,7 @@ export async function replayDockerfile(scratch: string): Promise<Stage> {
         mkdirSync(join(stage.root, rest), { recursive: true });
         break;
       case "COPY":
-        copy(stage, words, stages);
+        copy(stage, words, stages, context);
         break;
       case "RUN":
         await run("sh", ["-c", rebase(rest, stage)], {
@@ -59,6 +60,8 @@ export async function replayDockerfile(scratch: string): Promise<Stage> {
         stage.healthcheck = JSON.parse(rest.slice(rest.indexOf("[")));
         break;
       case "CMD":
+        stage.command = JSON.parse(rest);
+        break;
       case "EXPOSE":
         break;
       default:
@@ -78,7 +81,7 @@ async function baseStage(scratch: string, name: string, image: string): Promise<
   const root = join(scratch, name);
   mkdirSync(join(root, "usr/local/bin"), { recursive: true });
   const path = `${root}/usr/local/bin:${prefix}/node_modules/${node}/bin`;
-  return { root, workdir: "/", env: {}, path, entrypoint: [], healthcheck: [] };
+  return { root, workdir: "/", env: {}, path, entrypoint: [], command: [], healthcheck: [] };
 }
 
 /** Points a command's absolute paths into the stage. Only root can give files away. */
@@ -87,13 +90,22 @@ function rebase(command: string, { root }: Stage) {
   return process.getuid?.() === 0 ? moved : moved.replace(/chown \S+/, "chown $(id -u)");
 }
 
-function copy(stage: Stage, words: string[], stages: Map<string, Stage>) {
+function copy(stage: Stage, words: string[], stages: Map<string, Stage>, context: string) {
   const fromName = /^--from=(.*)/.exec(words[0])?.[1];
-  const from = fromName === undefined ? CHECKOUT : stages.get(fromName)?.root;
+  const from = fromName === undefined ? context : stages.get(fromName)?.root;
   if (from === undefined) throw new Error(`no stage named ${fromName}`);
   const target = join(stage.root, posix.resolve(stage.workdir, words[words.length - 1]));
+  const allowed = linesOf(context, ".dockerignore")
+    .filter((line) => line.startsWith("!"))
+    .map((line) => new RegExp(`^${line.slice(1).replace("*", ".*")}$`));
+  const isSent = (source: string) => allowed.some((pattern) => pattern.test(source.split("/")[0]));
+  if (fromName === undefined && words[0] === ".") {
+    for (const name of readdirSync(from).filter(isSent))
+      cpSync(join(from, name), join(target, name), { recursive: true });
+    return;
+  }
   for (const source of words.slice(fromName === undefined ? 0 : 1, -1)) {
-    if (fromName === undefined && !linesOf(".dockerignore").includes(`!${source.split("/")[0]}`)) {
+    if (fromName === undefined && !isSent(source)) {
       throw new Error(`.dockerignore keeps ${source} from the builder`);
     }
     const intoFolder = words.at(-1)?.endsWith("/") && statSync(join(from, source)).isFile();

@@ -74,7 +74,7 @@ async function install(...args: string[]) {
 test("from npm pack, with scripts blocked: up, the client, its types and the protos", async () => {
   await run("npm", ["pack", "--pack-destination", scratch]);
   const tarball = join(scratch, String(readdirSync(scratch).find((name) => name.endsWith(".tgz"))));
-  const project = await install("--ignore-scripts", tarball, "@types/pg");
+  const project = await install("--ignore-scripts", tarball, "@types/node@20");
   const { cwd } = project;
   const up = await startUp(project);
   expect(await up.addUser("ada")).toBe(201);
@@ -82,7 +82,10 @@ test("from npm pack, with scripts blocked: up, the client, its types and the pro
   const installed = join(cwd, "node_modules/twotier");
   expect(["src", "test"].filter((name) => existsSync(join(installed, name)))).toEqual([]);
   cpSync(join(CHECKOUT, "examples/greeter"), join(cwd, "greeter"), { recursive: true });
-  await run(join(CHECKOUT, "node_modules/.bin/tsc"), ["-p", "greeter"], { cwd });
+  const greeter = { cwd: join(cwd, "greeter") };
+  await run(project.command[0], ["generate"], greeter);
+  await run(join(CHECKOUT, "node_modules/.bin/tsc"), [], greeter);
+  await run(join(CHECKOUT, "node_modules/.bin/buf"), ["build", join(installed, "proto")], { cwd });
 
   // With the server's code gone, the client can only work if it loads none of it.
   for (const name of readdirSync(join(installed, "dist"))) {
