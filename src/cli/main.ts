@@ -5,6 +5,7 @@ import { StartupError } from "../kit/core/errors.js";
 import { addGenerateCommand } from "./generate/command.js";
 import { addKeysCommands } from "./keys.js";
 import { addMigrateCommand } from "./migrate.js";
+import { addNewCommand } from "./new/command.js";
 import { addServeCommands } from "./serve.js";
 import { addUpCommand } from "./up.js";
 
@@ -14,6 +15,7 @@ addUpCommand(program);
 addServeCommands(program);
 addMigrateCommand(program);
 addKeysCommands(program);
+addNewCommand(program);
 addGenerateCommand(program);
 
 try {
