@@ -13,7 +13,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file caller/v1/caller.proto.
  */
 export const file_caller_v1_caller: GenFile = /*@__PURE__*/
-  fileDesc("ChZjYWxsZXIvdjEvY2FsbGVyLnByb3RvEgljYWxsZXIudjEiJwoTQ2FsbEV4dGVybmFsUmVxdWVzdBIQCgN1cmwYASABKAlCA+BBAiLkAQoUQ2FsbEV4dGVybmFsUmVzcG9uc2USEwoLc3RhdHVzX2NvZGUYASABKAUSEwoLYm9keV9sZW5ndGgYAiABKAUSDwoHY2FsbF9pZBgDIAEoCRITCgtkdXJhdGlvbl9tcxgEIAEoARIRCglmaW5hbF91cmwYBSABKAkSFgoOcmVkaXJlY3RfY291bnQYBiABKAUSFAoMY29udGVudF90eXBlGAcgASgJEiMKB3RpbWluZ3MYCCABKAsyEi5jYWxsZXIudjEuVGltaW5ncxIWCg50bHNfZXhwaXJlc19hdBgJIAEoAyJpCgdUaW1pbmdzEg4KBmRuc19tcxgBIAEoARISCgpjb25uZWN0X21zGAIgASgBEg4KBnRsc19tcxgDIAEoARIVCg1maXJzdF9ieXRlX21zGAQgASgBEhMKC3RyYW5zZmVyX21zGAUgASgBIq4CCgRDYWxsEgoKAmlkGAEgASgJEgsKA3VybBgCIAEoCRITCgtzdGF0dXNfY29kZRgDIAEoBRITCgtib2R5X2xlbmd0aBgEIAEoBRISCgpjcmVhdGVkX2F0GAUgASgDEhMKC2R1cmF0aW9uX21zGAYgASgBEhEKCWZpbmFsX3VybBgHIAEoCRIWCg5yZWRpcmVjdF9jb3VudBgIIAEoBRIUCgxjb250ZW50X3R5cGUYCSABKAkSIwoHdGltaW5ncxgKIAEoCzISLmNhbGxlci52MS5UaW1pbmdzEhYKDnRsc19leHBpcmVzX2F0GAsgASgDEhQKDGVycm9yX3JlYXNvbhgMIAEoCRIVCg1lcnJvcl9tZXNzYWdlGA0gASgJEg8KB2NhbGxfaWQYDiABKAkirwEKEExpc3RDYWxsc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSDAoEaG9zdBgDIAEoCRIYCgtzdGF0dXNfY29kZRgEIAEoBUgAiAEBEhMKBmZhaWxlZBgFIAEoCEgBiAEBEg0KBXNpbmNlGAYgASgJEg0KBXVudGlsGAcgASgJQg4KDF9zdGF0dXNfY29kZUIJCgdfZmFpbGVkIkwKEUxpc3RDYWxsc1Jlc3BvbnNlEh4KBWNhbGxzGAEgAygLMg8uY2FsbGVyLnYxLkNhbGwSFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIhwKDkdldENhbGxSZXF1ZXN0EgoKAmlkGAEgASgJIjAKD0dldENhbGxSZXNwb25zZRIdCgRjYWxsGAEgASgLMg8uY2FsbGVyLnYxLkNhbGwypwQKDUNhbGxlclNlcnZpY2USgwIKDENhbGxFeHRlcm5hbBIeLmNhbGxlci52MS5DYWxsRXh0ZXJuYWxSZXF1ZXN0Gh8uY2FsbGVyLnYxLkNhbGxFeHRlcm5hbFJlc3BvbnNlIrEB0qMZlAEKC2NhbGxzOndyaXRlGkgI9gMSQ1RoZSB0YXJnZXQgd2FzIHVucmVhY2hhYmxlLCBvciBpdHMgYm9keSBicm9rZSBvZmYgb3Igd2FzIHRvbyBsYXJnZS4aHQj4AxIYVGhlIHRhcmdldCB3YXMgdG9vIHNsb3cuIhxGZXRjaCBhIFVSTCBhbmQgbG9nIHRoZSBjYWxsgtPkkwISOgEqIg0vYXBpL3YxL2NhbGxzEoMBCglMaXN0Q2FsbHMSGy5jYWxsZXIudjEuTGlzdENhbGxzUmVxdWVzdBocLmNhbGxlci52MS5MaXN0Q2FsbHNSZXNwb25zZSI7kAIB0qMZHwoKY2FsbHM6cmVhZCIRTGlzdCBsb2dnZWQgY2FsbHOC0+STAg8SDS9hcGkvdjEvY2FsbHMSiQEKB0dldENhbGwSGS5jYWxsZXIudjEuR2V0Q2FsbFJlcXVlc3QaGi5jYWxsZXIudjEuR2V0Q2FsbFJlc3BvbnNlIkeQAgHSoxkgCgpjYWxsczpyZWFkIhJSZWFkIGEgbG9nZ2VkIGNhbGyC0+STAhpiBGNhbGwSEi9hcGkvdjEvY2FsbHMve2lkfUIvWilnaXRodWIuY29tL2V4YW1wbGUvYXBpL2NhbGxlci92MTtjYWxsZXJ2MdCjGQFiBnByb3RvM0r5GQo4CgIGABIEDAA2ARosIEZldGNoZXMgVVJMcyBhbmQga2VlcHMgYSBsb2cgb2YgdGhlIGNhbGxzLgoKhAEKBAYAAgASBA8CIAMadiBTZW5kcyBhIEdFVCBhbmQgY291bnRzIHRoZSBib2R5LiBBbnkgSFRUUCBzdGF0dXMgaXMgYSBzdWNjZXNzLiBUaGUgY2FsbCBpcwogd3JpdHRlbiB0byB0aGUgZGF0YWJhc2UgYWZ0ZXIgdGhlIHJlcGx5LgoKMQoEBgACARIEIgIpAxojIExpc3RzIGxvZ2dlZCBjYWxscywgbmV3ZXN0IGZpcnN0LgoKTwoEBgACAhIEKwI1AxpBIFJlYWRzIG9uZSBsb2dnZWQgY2FsbC4gQSBjYWxsIGFwcGVhcnMgYSBtb21lbnQgYWZ0ZXIgaXRzIHJlcGx5LgoKYgoEBAACABIDOgI6GlUgQW4gYWJzb2x1dGUgaHR0cCBvciBodHRwcyBVUkwgb2YgdXAgdG8gOCBLaUIuIEV4YW1wbGU6IGh0dHA6Ly8xMjcuMC4wLjE6ODA4MC9oZWFsdGgKCicKAgQBEgQ+AFEBGhsgV2hhdCB0aGUgdGFyZ2V0IGFuc3dlcmVkLgoKQQoEBAECABIDQAIYGjQgVGhlIEhUVFAgc3RhdHVzIG9mIHRoZSBsYXN0IHJlc3BvbnNlLiBFeGFtcGxlOiAyMDAKCkEKBAQBAgESA0ICGBo0IEJ5dGVzIGluIHRoZSBib2R5LCBhZnRlciBnemlwIGRlY29kaW5nLiBFeGFtcGxlOiAyCgpcCgQEAQICEgNEAhUaTyBUaGUgaWQgb2YgdGhpcyBjYWxsIGluIHRoZSBsb2cuIEV4YW1wbGU6IDAxOWIzNGExLTVjMDAtN2QzZS05ZjFhLTJiN2M4ZDllMGYxMgoKPAoEBAECAxIDRgIZGi8gVGhlIHdob2xlIGNhbGwsIGluIG1pbGxpc2Vjb25kcy4gRXhhbXBsZTogMS44CgplCgQEAQIEEgNIAhcaWCBUaGUgVVJMIHRoYXQgYW5zd2VyZWQsIHdpdGggYW55IHBhc3N3b3JkIG1hc2tlZC4gRXhhbXBsZTogaHR0cDovLzEyNy4wLjAuMTo4MDgwL2hlYWx0aAoKLQoEBAECBRIDSgIbGiAgUmVkaXJlY3RzIGZvbGxvd2VkLCA5IGF0IG1vc3QuCgpVCgQEAQIGEgNMAhoaSCBUaGUgcmVzcG9uc2UncyBDb250ZW50LVR5cGU7IGVtcHR5IGlmIGl0IGhhZCBub25lLiBFeGFtcGxlOiB0ZXh0L3BsYWluCgojCgQEAQIHEgNOAhYaFiBXaGVyZSB0aGUgdGltZSB3ZW50LgoKVQoEBAECCBIDUAIbGkggV2hlbiB0aGUgdGFyZ2V0J3MgY2VydGlmaWNhdGUgZXhwaXJlcywgaW4gVW5peCBzZWNvbmRzOyAwIHdpdGhvdXQgVExTLgoKdgoCBAISBFUAYAEaaiBNaWxsaXNlY29uZHMgaW4gZWFjaCBwaGFzZSwgc3VtbWVkIG92ZXIgcmVkaXJlY3RzLiBBIHJldXNlZCBjb25uZWN0aW9uIGhhcyBubwogRE5TLCBjb25uZWN0IG9yIFRMUyB0aW1lLgoKIwoEBAICABIDVwIUGhYgTG9va2luZyB1cCB0aGUgbmFtZS4KCioKBAQCAgESA1kCGBodIE9wZW5pbmcgdGhlIFRDUCBjb25uZWN0aW9uLgoKIQoEBAICAhIDWwIUGhQgVGhlIFRMUyBoYW5kc2hha2UuCgpCCgQEAgIDEgNdAhsaNSBGcm9tIHNlbmRpbmcgdGhlIHJlcXVlc3QgdG8gdGhlIHJlc3BvbnNlJ3MgaGVhZGVycy4KCiAKBAQCAgQSA18CGRoTIFJlYWRpbmcgdGhlIGJvZHkuCgodCgIEAxIFYwCAAQEaECBBIGxvZ2dlZCBjYWxsLgoKSwoEBAMCABIDZQIQGj4gVGhlIGNhbGwncyBpZC4gRXhhbXBsZTogMDE5YjM0YTEtNWMwMC03ZDNlLTlmMWEtMmI3YzhkOWUwZjEyCgphCgQEAwIBEgNnAhEaVCBUaGUgVVJMIGFza2VkIGZvciwgd2l0aCBhbnkgcGFzc3dvcmQgbWFza2VkLiBFeGFtcGxlOiBodHRwOi8vMTI3LjAuMC4xOjgwODAvaGVhbHRoCgpRCgQEAwICEgNpAhgaRCBUaGUgSFRUUCBzdGF0dXM7IDAgaWYgdGhlIGNhbGwgZmFpbGVkIG9yIHdhcyByZWZ1c2VkLiBFeGFtcGxlOiAyMDAKCkEKBAQDAgMSA2sCGBo0IEJ5dGVzIGluIHRoZSBib2R5LCBhZnRlciBnemlwIGRlY29kaW5nLiBFeGFtcGxlOiAyCgpICgQEAwIEEgNtAhcaOyBXaGVuIHRoZSBjYWxsIGJlZ2FuLCBpbiBVbml4IHNlY29uZHMuIEV4YW1wbGU6IDE3OTc1NjUyMDAKCjwKBAQDAgUSA28CGRovIFRoZSB3aG9sZSBjYWxsLCBpbiBtaWxsaXNlY29uZHMuIEV4YW1wbGU6IDEuOAoKZQoEBAMCBhIDcQIXGlggVGhlIFVSTCB0aGF0IGFuc3dlcmVkLCB3aXRoIGFueSBwYXNzd29yZCBtYXNrZWQuIEV4YW1wbGU6IGh0dHA6Ly8xMjcuMC4wLjE6ODA4MC9oZWFsdGgKCiIKBAQDAgcSA3MCGxoVIFJlZGlyZWN0cyBmb2xsb3dlZC4KCj8KBAQDAggSA3UCGhoyIFRoZSByZXNwb25zZSdzIENvbnRlbnQtVHlwZS4gRXhhbXBsZTogdGV4dC9wbGFpbgoKIwoEBAMCCRIDdwIXGhYgV2hlcmUgdGhlIHRpbWUgd2VudC4KClUKBAQDAgoSA3kCHBpIIFdoZW4gdGhlIHRhcmdldCdzIGNlcnRpZmljYXRlIGV4cGlyZXMsIGluIFVuaXggc2Vjb25kczsgMCB3aXRob3V0IFRMUy4KClUKBAQDAgsSA3sCGxpIIFRoZSBlcnJvcidzIHN0YWJsZSByZWFzb24sIHN1Y2ggYXMgYFRBUkdFVF9USU1FT1VUYDsgZW1wdHkgb24gc3VjY2Vzcy4KCjUKBAQDAgwSA30CHBooIFRoZSBlcnJvcidzIG1lc3NhZ2U7IGVtcHR5IG9uIHN1Y2Nlc3MuCgp5CgQEAwINEgN/AhYabCBUaGUgc2FtZSBhcyBgaWRgLCB1bmRlciB0aGUgbmFtZSB0aGF0IHRoZSBjYWxsJ3MgcmVwbHkgdXNlZC4gRXhhbXBsZTogMDE5YjM0YTEtNWMwMC03ZDNlLTlmMWEtMmI3YzhkOWUwZjEyCgpSCgQEBAIAEgSEAQIWGkQgQ2FsbHMgb24gYSBwYWdlLiBaZXJvIG9yIGxlc3MgbWVhbnMgNTA7IG1vcmUgdGhhbiAxMDAwIG1lYW5zIDEwMDAuCgpaCgQEBAIBEgSGAQIYGkwgVGhlIGBuZXh0X3BhZ2VfdG9rZW5gIG9mIHRoZSBwYWdlIGJlZm9yZSwgYXNrZWQgZm9yIHdpdGggdGhlIHNhbWUgZmlsdGVycy4KCkUKBAQEAgISBIgBAhIaNyBPbmx5IGNhbGxzIHRvIHRoaXMgaG9zdCBuYW1lIG9yIGFkZHJlc3MsIG9uIGFueSBwb3J0LgoKRAoEBAQCAxIEigECIRo2IE9ubHkgY2FsbHMgd2l0aCB0aGlzIHN0YXR1czsgMCBzZWxlY3RzIGZhaWxlZCBjYWxscy4KCk8KBAQEAgQSBIwBAhsaQSBUcnVlOiBvbmx5IGZhaWxlZCBhbmQgcmVmdXNlZCBjYWxscy4gRmFsc2U6IG9ubHkgYW5zd2VyZWQgb25lcy4KCksKBAQEAgUSBI4BAhMaPSBPbmx5IGNhbGxzIGF0IG9yIGFmdGVyIHRoaXMgdGltZTogUkZDIDMzMzkgb3IgVW5peCBzZWNvbmRzLgoKRgoEBAQCBhIEkAECExo4IE9ubHkgY2FsbHMgYmVmb3JlIHRoaXMgdGltZTogUkZDIDMzMzkgb3IgVW5peCBzZWNvbmRzLgoKIAoCBAUSBpQBAJkBARoSIEEgcGFnZSBvZiBjYWxscy4KCigKBAQFAgASBJYBAhoaGiBUaGUgY2FsbHMsIG5ld2VzdCBmaXJzdC4KCicKBAQFAgESBJgBAh0aGSBFbXB0eSBvbiB0aGUgbGFzdCBwYWdlLgoKVwoEBAYCABIEnQECEBpJIFRoZSBgY2FsbF9pZGAgb2YgYSByZXBseS4gRXhhbXBsZTogMDE5YjM0YTEtNWMwMC03ZDNlLTlmMWEtMmI3YzhkOWUwZjEyCgoZCgQEBwIAEgSiAQIQGgsgVGhlIGNhbGwuCg==", [file_google_api_annotations, file_google_api_field_behavior, file_twotier_v1_options]);
+  fileDesc("ChZjYWxsZXIvdjEvY2FsbGVyLnByb3RvEgljYWxsZXIudjEiJwoTQ2FsbEV4dGVybmFsUmVxdWVzdBIQCgN1cmwYASABKAlCA+BBAiLkAQoUQ2FsbEV4dGVybmFsUmVzcG9uc2USEwoLc3RhdHVzX2NvZGUYASABKAUSEwoLYm9keV9sZW5ndGgYAiABKAUSDwoHY2FsbF9pZBgDIAEoCRITCgtkdXJhdGlvbl9tcxgEIAEoARIRCglmaW5hbF91cmwYBSABKAkSFgoOcmVkaXJlY3RfY291bnQYBiABKAUSFAoMY29udGVudF90eXBlGAcgASgJEiMKB3RpbWluZ3MYCCABKAsyEi5jYWxsZXIudjEuVGltaW5ncxIWCg50bHNfZXhwaXJlc19hdBgJIAEoAyJpCgdUaW1pbmdzEg4KBmRuc19tcxgBIAEoARISCgpjb25uZWN0X21zGAIgASgBEg4KBnRsc19tcxgDIAEoARIVCg1maXJzdF9ieXRlX21zGAQgASgBEhMKC3RyYW5zZmVyX21zGAUgASgBIq4CCgRDYWxsEgoKAmlkGAEgASgJEgsKA3VybBgCIAEoCRITCgtzdGF0dXNfY29kZRgDIAEoBRITCgtib2R5X2xlbmd0aBgEIAEoBRISCgpjcmVhdGVkX2F0GAUgASgDEhMKC2R1cmF0aW9uX21zGAYgASgBEhEKCWZpbmFsX3VybBgHIAEoCRIWCg5yZWRpcmVjdF9jb3VudBgIIAEoBRIUCgxjb250ZW50X3R5cGUYCSABKAkSIwoHdGltaW5ncxgKIAEoCzISLmNhbGxlci52MS5UaW1pbmdzEhYKDnRsc19leHBpcmVzX2F0GAsgASgDEhQKDGVycm9yX3JlYXNvbhgMIAEoCRIVCg1lcnJvcl9tZXNzYWdlGA0gASgJEg8KB2NhbGxfaWQYDiABKAkirwEKEExpc3RDYWxsc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSDAoEaG9zdBgDIAEoCRIYCgtzdGF0dXNfY29kZRgEIAEoBUgAiAEBEhMKBmZhaWxlZBgFIAEoCEgBiAEBEg0KBXNpbmNlGAYgASgJEg0KBXVudGlsGAcgASgJQg4KDF9zdGF0dXNfY29kZUIJCgdfZmFpbGVkIkwKEUxpc3RDYWxsc1Jlc3BvbnNlEh4KBWNhbGxzGAEgAygLMg8uY2FsbGVyLnYxLkNhbGwSFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIhwKDkdldENhbGxSZXF1ZXN0EgoKAmlkGAEgASgJIjAKD0dldENhbGxSZXNwb25zZRIdCgRjYWxsGAEgASgLMg8uY2FsbGVyLnYxLkNhbGwiWwoVU3VtbWFyaXplQ2FsbHNSZXF1ZXN0Eg0KBXNpbmNlGAEgASgJEg0KBXVudGlsGAIgASgJEgwKBGhvc3QYAyABKAkSFgoOYnVja2V0X3NlY29uZHMYBCABKAUipwIKFlN1bW1hcml6ZUNhbGxzUmVzcG9uc2USDQoFc2luY2UYASABKAMSDQoFdW50aWwYAiABKAMSFgoOYnVja2V0X3NlY29uZHMYAyABKAUSJQoFdG90YWwYBCABKAsyFi5jYWxsZXIudjEuQ2FsbEZpZ3VyZXMSJgoHYnVja2V0cxgFIAMoCzIVLmNhbGxlci52MS5DYWxsQnVja2V0EiMKBWhvc3RzGAYgAygLMhQuY2FsbGVyLnYxLkhvc3RDYWxscxIxCg9mYWlsdXJlX3JlYXNvbnMYByADKAsyGC5jYWxsZXIudjEuRmFpbHVyZVJlYXNvbhIwCgxjZXJ0aWZpY2F0ZXMYCCADKAsyGi5jYWxsZXIudjEuSG9zdENlcnRpZmljYXRlImMKC0NhbGxGaWd1cmVzEg0KBWNhbGxzGAEgASgDEhAKCGZhaWx1cmVzGAIgASgDEhMKC2h0dHBfZXJyb3JzGAMgASgDEg4KBnA1MF9tcxgEIAEoARIOCgZwOTVfbXMYBSABKAEiRAoKQ2FsbEJ1Y2tldBINCgVzdGFydBgBIAEoAxInCgdmaWd1cmVzGAIgASgLMhYuY2FsbGVyLnYxLkNhbGxGaWd1cmVzIjoKCUhvc3RDYWxscxIMCgRob3N0GAEgASgJEg0KBWNhbGxzGAIgASgDEhAKCGZhaWx1cmVzGAMgASgDIi4KDUZhaWx1cmVSZWFzb24SDgoGcmVhc29uGAEgASgJEg0KBWNhbGxzGAIgASgDIkQKD0hvc3RDZXJ0aWZpY2F0ZRIMCgRob3N0GAEgASgJEhIKCmV4cGlyZXNfYXQYAiABKAMSDwoHc2Vlbl9hdBgDIAEoAzLGBQoNQ2FsbGVyU2VydmljZRKDAgoMQ2FsbEV4dGVybmFsEh4uY2FsbGVyLnYxLkNhbGxFeHRlcm5hbFJlcXVlc3QaHy5jYWxsZXIudjEuQ2FsbEV4dGVybmFsUmVzcG9uc2UisQHSoxmUAQoLY2FsbHM6d3JpdGUaSAj2AxJDVGhlIHRhcmdldCB3YXMgdW5yZWFjaGFibGUsIG9yIGl0cyBib2R5IGJyb2tlIG9mZiBvciB3YXMgdG9vIGxhcmdlLhodCPgDEhhUaGUgdGFyZ2V0IHdhcyB0b28gc2xvdy4iHEZldGNoIGEgVVJMIGFuZCBsb2cgdGhlIGNhbGyC0+STAhI6ASoiDS9hcGkvdjEvY2FsbHMSgwEKCUxpc3RDYWxscxIbLmNhbGxlci52MS5MaXN0Q2FsbHNSZXF1ZXN0GhwuY2FsbGVyLnYxLkxpc3RDYWxsc1Jlc3BvbnNlIjuQAgHSoxkfCgpjYWxsczpyZWFkIhFMaXN0IGxvZ2dlZCBjYWxsc4LT5JMCDxINL2FwaS92MS9jYWxscxKJAQoHR2V0Q2FsbBIZLmNhbGxlci52MS5HZXRDYWxsUmVxdWVzdBoaLmNhbGxlci52MS5HZXRDYWxsUmVzcG9uc2UiR5ACAdKjGSAKCmNhbGxzOnJlYWQiElJlYWQgYSBsb2dnZWQgY2FsbILT5JMCGmIEY2FsbBISL2FwaS92MS9jYWxscy97aWR9EpwBCg5TdW1tYXJpemVDYWxscxIgLmNhbGxlci52MS5TdW1tYXJpemVDYWxsc1JlcXVlc3QaIS5jYWxsZXIudjEuU3VtbWFyaXplQ2FsbHNSZXNwb25zZSJFkAIB0qMZIQoKY2FsbHM6cmVhZCITU3VtIHVwIGxvZ2dlZCBjYWxsc4LT5JMCFxIVL2FwaS92MS9jYWxscy9zdW1tYXJ5Qi9aKWdpdGh1Yi5jb20vZXhhbXBsZS9hcGkvY2FsbGVyL3YxO2NhbGxlcnYx0KMZAWIGcHJvdG8zSrwuCjgKAgYAEgQMAEABGiwgRmV0Y2hlcyBVUkxzIGFuZCBrZWVwcyBhIGxvZyBvZiB0aGUgY2FsbHMuCgqEAQoEBgACABIEDwIgAxp2IFNlbmRzIGEgR0VUIGFuZCBjb3VudHMgdGhlIGJvZHkuIEFueSBIVFRQIHN0YXR1cyBpcyBhIHN1Y2Nlc3MuIFRoZSBjYWxsIGlzCiB3cml0dGVuIHRvIHRoZSBkYXRhYmFzZSBhZnRlciB0aGUgcmVwbHkuCgoxCgQGAAIBEgQiAikDGiMgTGlzdHMgbG9nZ2VkIGNhbGxzLCBuZXdlc3QgZmlyc3QuCgpPCgQGAAICEgQrAjUDGkEgUmVhZHMgb25lIGxvZ2dlZCBjYWxsLiBBIGNhbGwgYXBwZWFycyBhIG1vbWVudCBhZnRlciBpdHMgcmVwbHkuCgqpAQoEBgACAxIEOAI/AxqaASBTdW1zIHVwIHRoZSBsb2dnZWQgY2FsbHMgb2YgYSB0aW1lIHdpbmRvdzogY291bnRzIGFuZCBsYXRlbmN5IG92ZXIgdGltZSwgdGhlCiBidXNpZXN0IGhvc3RzLCB3aHkgY2FsbHMgZmFpbGVkLCBhbmQgdGhlIGNlcnRpZmljYXRlcyB0aGF0IGV4cGlyZSBzb29uZXN0LgoKYgoEBAACABIDRAI6GlUgQW4gYWJzb2x1dGUgaHR0cCBvciBodHRwcyBVUkwgb2YgdXAgdG8gOCBLaUIuIEV4YW1wbGU6IGh0dHA6Ly8xMjcuMC4wLjE6ODA4MC9oZWFsdGgKCicKAgQBEgRIAFsBGhsgV2hhdCB0aGUgdGFyZ2V0IGFuc3dlcmVkLgoKQQoEBAECABIDSgIYGjQgVGhlIEhUVFAgc3RhdHVzIG9mIHRoZSBsYXN0IHJlc3BvbnNlLiBFeGFtcGxlOiAyMDAKCkEKBAQBAgESA0wCGBo0IEJ5dGVzIGluIHRoZSBib2R5LCBhZnRlciBnemlwIGRlY29kaW5nLiBFeGFtcGxlOiAyCgpcCgQEAQICEgNOAhUaTyBUaGUgaWQgb2YgdGhpcyBjYWxsIGluIHRoZSBsb2cuIEV4YW1wbGU6IDAxOWIzNGExLTVjMDAtN2QzZS05ZjFhLTJiN2M4ZDllMGYxMgoKPAoEBAECAxIDUAIZGi8gVGhlIHdob2xlIGNhbGwsIGluIG1pbGxpc2Vjb25kcy4gRXhhbXBsZTogMS44CgplCgQEAQIEEgNSAhcaWCBUaGUgVVJMIHRoYXQgYW5zd2VyZWQsIHdpdGggYW55IHBhc3N3b3JkIG1hc2tlZC4gRXhhbXBsZTogaHR0cDovLzEyNy4wLjAuMTo4MDgwL2hlYWx0aAoKLQoEBAECBRIDVAIbGiAgUmVkaXJlY3RzIGZvbGxvd2VkLCA5IGF0IG1vc3QuCgpVCgQEAQIGEgNWAhoaSCBUaGUgcmVzcG9uc2UncyBDb250ZW50LVR5cGU7IGVtcHR5IGlmIGl0IGhhZCBub25lLiBFeGFtcGxlOiB0ZXh0L3BsYWluCgojCgQEAQIHEgNYAhYaFiBXaGVyZSB0aGUgdGltZSB3ZW50LgoKVQoEBAECCBIDWgIbGkggV2hlbiB0aGUgdGFyZ2V0J3MgY2VydGlmaWNhdGUgZXhwaXJlcywgaW4gVW5peCBzZWNvbmRzOyAwIHdpdGhvdXQgVExTLgoKdgoCBAISBF8AagEaaiBNaWxsaXNlY29uZHMgaW4gZWFjaCBwaGFzZSwgc3VtbWVkIG92ZXIgcmVkaXJlY3RzLiBBIHJldXNlZCBjb25uZWN0aW9uIGhhcyBubwogRE5TLCBjb25uZWN0IG9yIFRMUyB0aW1lLgoKIwoEBAICABIDYQIUGhYgTG9va2luZyB1cCB0aGUgbmFtZS4KCioKBAQCAgESA2MCGBodIE9wZW5pbmcgdGhlIFRDUCBjb25uZWN0aW9uLgoKIQoEBAICAhIDZQIUGhQgVGhlIFRMUyBoYW5kc2hha2UuCgpCCgQEAgIDEgNnAhsaNSBGcm9tIHNlbmRpbmcgdGhlIHJlcXVlc3QgdG8gdGhlIHJlc3BvbnNlJ3MgaGVhZGVycy4KCiAKBAQCAgQSA2kCGRoTIFJlYWRpbmcgdGhlIGJvZHkuCgodCgIEAxIFbQCKAQEaECBBIGxvZ2dlZCBjYWxsLgoKSwoEBAMCABIDbwIQGj4gVGhlIGNhbGwncyBpZC4gRXhhbXBsZTogMDE5YjM0YTEtNWMwMC03ZDNlLTlmMWEtMmI3YzhkOWUwZjEyCgphCgQEAwIBEgNxAhEaVCBUaGUgVVJMIGFza2VkIGZvciwgd2l0aCBhbnkgcGFzc3dvcmQgbWFza2VkLiBFeGFtcGxlOiBodHRwOi8vMTI3LjAuMC4xOjgwODAvaGVhbHRoCgpRCgQEAwICEgNzAhgaRCBUaGUgSFRUUCBzdGF0dXM7IDAgaWYgdGhlIGNhbGwgZmFpbGVkIG9yIHdhcyByZWZ1c2VkLiBFeGFtcGxlOiAyMDAKCkEKBAQDAgMSA3UCGBo0IEJ5dGVzIGluIHRoZSBib2R5LCBhZnRlciBnemlwIGRlY29kaW5nLiBFeGFtcGxlOiAyCgpICgQEAwIEEgN3AhcaOyBXaGVuIHRoZSBjYWxsIGJlZ2FuLCBpbiBVbml4IHNlY29uZHMuIEV4YW1wbGU6IDE3OTc1NjUyMDAKCjwKBAQDAgUSA3kCGRovIFRoZSB3aG9sZSBjYWxsLCBpbiBtaWxsaXNlY29uZHMuIEV4YW1wbGU6IDEuOAoKZQoEBAMCBhIDewIXGlggVGhlIFVSTCB0aGF0IGFuc3dlcmVkLCB3aXRoIGFueSBwYXNzd29yZCBtYXNrZWQuIEV4YW1wbGU6IGh0dHA6Ly8xMjcuMC4wLjE6ODA4MC9oZWFsdGgKCiIKBAQDAgcSA30CGxoVIFJlZGlyZWN0cyBmb2xsb3dlZC4KCj8KBAQDAggSA38CGhoyIFRoZSByZXNwb25zZSdzIENvbnRlbnQtVHlwZS4gRXhhbXBsZTogdGV4dC9wbGFpbgoKJAoEBAMCCRIEgQECFxoWIFdoZXJlIHRoZSB0aW1lIHdlbnQuCgpWCgQEAwIKEgSDAQIcGkggV2hlbiB0aGUgdGFyZ2V0J3MgY2VydGlmaWNhdGUgZXhwaXJlcywgaW4gVW5peCBzZWNvbmRzOyAwIHdpdGhvdXQgVExTLgoKVgoEBAMCCxIEhQECGxpIIFRoZSBlcnJvcidzIHN0YWJsZSByZWFzb24sIHN1Y2ggYXMgYFRBUkdFVF9USU1FT1VUYDsgZW1wdHkgb24gc3VjY2Vzcy4KCjYKBAQDAgwSBIcBAhwaKCBUaGUgZXJyb3IncyBtZXNzYWdlOyBlbXB0eSBvbiBzdWNjZXNzLgoKegoEBAMCDRIEiQECFhpsIFRoZSBzYW1lIGFzIGBpZGAsIHVuZGVyIHRoZSBuYW1lIHRoYXQgdGhlIGNhbGwncyByZXBseSB1c2VkLiBFeGFtcGxlOiAwMTliMzRhMS01YzAwLTdkM2UtOWYxYS0yYjdjOGQ5ZTBmMTIKClIKBAQEAgASBI4BAhYaRCBDYWxscyBvbiBhIHBhZ2UuIFplcm8gb3IgbGVzcyBtZWFucyA1MDsgbW9yZSB0aGFuIDEwMDAgbWVhbnMgMTAwMC4KCloKBAQEAgESBJABAhgaTCBUaGUgYG5leHRfcGFnZV90b2tlbmAgb2YgdGhlIHBhZ2UgYmVmb3JlLCBhc2tlZCBmb3Igd2l0aCB0aGUgc2FtZSBmaWx0ZXJzLgoKRQoEBAQCAhIEkgECEho3IE9ubHkgY2FsbHMgdG8gdGhpcyBob3N0IG5hbWUgb3IgYWRkcmVzcywgb24gYW55IHBvcnQuCgpECgQEBAIDEgSUAQIhGjYgT25seSBjYWxscyB3aXRoIHRoaXMgc3RhdHVzOyAwIHNlbGVjdHMgZmFpbGVkIGNhbGxzLgoKTwoEBAQCBBIElgECGxpBIFRydWU6IG9ubHkgZmFpbGVkIGFuZCByZWZ1c2VkIGNhbGxzLiBGYWxzZTogb25seSBhbnN3ZXJlZCBvbmVzLgoKSwoEBAQCBRIEmAECExo9IE9ubHkgY2FsbHMgYXQgb3IgYWZ0ZXIgdGhpcyB0aW1lOiBSRkMgMzMzOSBvciBVbml4IHNlY29uZHMuCgpGCgQEBAIGEgSaAQITGjggT25seSBjYWxscyBiZWZvcmUgdGhpcyB0aW1lOiBSRkMgMzMzOSBvciBVbml4IHNlY29uZHMuCgogCgIEBRIGngEAowEBGhIgQSBwYWdlIG9mIGNhbGxzLgoKKAoEBAUCABIEoAECGhoaIFRoZSBjYWxscywgbmV3ZXN0IGZpcnN0LgoKJwoEBAUCARIEogECHRoZIEVtcHR5IG9uIHRoZSBsYXN0IHBhZ2UuCgpXCgQEBgIAEgSnAQIQGkkgVGhlIGBjYWxsX2lkYCBvZiBhIHJlcGx5LiBFeGFtcGxlOiAwMTliMzRhMS01YzAwLTdkM2UtOWYxYS0yYjdjOGQ5ZTBmMTIKChkKBAQHAgASBKwBAhAaCyBUaGUgY2FsbC4KCoYBCgQECAIAEgSyAQITGnggVGhlIHdpbmRvdydzIHN0YXJ0OiBSRkMgMzMzOSBvciBVbml4IHNlY29uZHMuIEVtcHR5IG1lYW5zIDI0IGhvdXJzIGJlZm9yZQogYHVudGlsYC4gQSB3aW5kb3cgaXMgYXQgbW9zdCAzNjYgZGF5cyBsb25nLgoKZQoEBAgCARIEtAECExpXIFRoZSB3aW5kb3cncyBlbmQsIHdoaWNoIGlzIG5vdCBwYXJ0IG9mIGl0OiBSRkMgMzMzOSBvciBVbml4IHNlY29uZHMuIEVtcHR5IG1lYW5zIG5vdy4KCkUKBAQIAgISBLYBAhIaNyBPbmx5IGNhbGxzIHRvIHRoaXMgaG9zdCBuYW1lIG9yIGFkZHJlc3MsIG9uIGFueSBwb3J0LgoKgwEKBAQIAgMSBLkBAhsadSBUaGUgbGVuZ3RoIG9mIGEgYnVja2V0LiBaZXJvIHBpY2tzIGEgcm91bmQgb25lIHRoYXQgZ2l2ZXMgYWJvdXQgMTAwIGJ1Y2tldHMKIG9yIGZld2VyLiBBIHdpbmRvdyBob2xkcyBhdCBtb3N0IDEwMDAuCgo2CgIECRIGvQEAzwEBGiggVGhlIGNhbGxzIG9mIGEgdGltZSB3aW5kb3csIHN1bW1lZCB1cC4KClYKBAQJAgASBL8BAhIaSCBUaGUgd2luZG93J3Mgc3RhcnQsIGluIFVuaXggc2Vjb25kcywgcm91bmRlZCBkb3duLiBFeGFtcGxlOiAxNzk3NDc4ODAwCgpSCgQECQIBEgTBAQISGkQgVGhlIHdpbmRvdydzIGVuZCwgaW4gVW5peCBzZWNvbmRzLCByb3VuZGVkIHVwLiBFeGFtcGxlOiAxNzk3NTY1MjAwCgo3CgQECQICEgTDAQIbGikgVGhlIGxlbmd0aCBvZiBlYWNoIGJ1Y2tldC4gRXhhbXBsZTogOTAwCgohCgQECQIDEgTFAQIYGhMgVGhlIHdob2xlIHdpbmRvdy4KCnIKBAQJAgQSBMgBAiIaZCBPbGRlc3QgZmlyc3QsIGVtcHR5IG9uZXMgaW5jbHVkZWQuIFRoZSBmaXJzdCBhbmQgdGhlIGxhc3QgY291bnQgb25seSB0aGUKIGNhbGxzIGluc2lkZSB0aGUgd2luZG93LgoKQAoEBAkCBRIEygECHxoyIFRoZSAxMCBob3N0cyB3aXRoIHRoZSBtb3N0IGNhbGxzLCBidXNpZXN0IGZpcnN0LgoKNgoEBAkCBhIEzAECLRooIFdoeSBjYWxscyBmYWlsZWQsIG1vc3QgZnJlcXVlbnQgZmlyc3QuCgplCgQECQIHEgTOAQIsGlcgVGhlIDEwIHRoYXQgZXhwaXJlIHNvb25lc3QsIG9mIHRoZSBjZXJ0aWZpY2F0ZXMgdGhhdCBob3N0cyBsYXN0IHNob3dlZCBpbiB0aGUgd2luZG93LgoKNQoCBAoSBtIBAN0BARonIENvdW50cyBhbmQgbGF0ZW5jeSBvZiBhIHNldCBvZiBjYWxscy4KCicKBAQKAgASBNQBAhIaGSBBbGwgY2FsbHMuIEV4YW1wbGU6IDEyMAoKVAoEBAoCARIE1gECFRpGIENhbGxzIHRoYXQgZmFpbGVkIG9yIHdlcmUgcmVmdXNlZCwgYW5kIHNvIGhhdmUgbm8gc3RhdHVzLiBFeGFtcGxlOiAyCgpRCgQECgICEgTYAQIYGkMgQ2FsbHMgdGhhdCB3ZXJlIGFuc3dlcmVkIHdpdGggYSBzdGF0dXMgb2YgNDAwIG9yIG1vcmUuIEV4YW1wbGU6IDUKCnMKBAQKAgMSBNoBAhQaZSBUaGUgbWVkaWFuIGR1cmF0aW9uIG9mIHRoZSBhbnN3ZXJlZCBjYWxscywgYnkgbmVhcmVzdCByYW5rOyAwIGlmIG5vbmUgaGFzIGEgZHVyYXRpb24uIEV4YW1wbGU6IDQxLjUKCj8KBAQKAgQSBNwBAhQaMSBUaGVpciA5NXRoIHBlcmNlbnRpbGUsIGxpa2V3aXNlLiBFeGFtcGxlOiAxODAuMgoKMQoCBAsSBuABAOUBARojIFRoZSBjYWxscyBvZiBvbmUgc3RyZXRjaCBvZiB0aW1lLgoKXwoEBAsCABIE4gECEhpRIEl0cyBzdGFydCwgaW4gVW5peCBzZWNvbmRzOiBhIG11bHRpcGxlIG9mIGBidWNrZXRfc2Vjb25kc2AuIEV4YW1wbGU6IDE3OTc0Nzg4MDAKChoKBAQLAgESBOQBAhoaDCBJdHMgY2FsbHMuCgomCgIEDBIG6AEA7wEBGhggVGhlIGNhbGxzIHRvIG9uZSBob3N0LgoKTAoEBAwCABIE6gECEho+IFRoZSBuYW1lIG9yIGFkZHJlc3MgdGhhdCB3YXMgYXNrZWQgZm9yLiBFeGFtcGxlOiBleGFtcGxlLmNvbQoKJwoEBAwCARIE7AECEhoZIEFsbCBjYWxscy4gRXhhbXBsZTogMTIwCgo9CgQEDAICEgTuAQIVGi8gQ2FsbHMgdGhhdCBmYWlsZWQgb3Igd2VyZSByZWZ1c2VkLiBFeGFtcGxlOiAyCgo1CgIEDRIG8gEA9wEBGicgVGhlIGNhbGxzIHRoYXQgZmFpbGVkIGZvciBvbmUgcmVhc29uLgoKZgoEBA0CABIE9AECFBpYIEFzIGluIGEgY2FsbCdzIGBlcnJvcl9yZWFzb25gOyBgVU5LTk9XTmAgZm9yIHJvd3Mgd2l0aG91dCBvbmUuIEV4YW1wbGU6IFRBUkdFVF9USU1FT1VUCgokCgQEDQIBEgT2AQISGhYgSG93IG1hbnkuIEV4YW1wbGU6IDIKCjgKAgQOEgb6AQCBAgEaKiBUaGUgY2VydGlmaWNhdGUgdGhhdCBhIGhvc3QgbGFzdCBzaG93ZWQuCgpRCgQEDgIAEgT8AQISGkMgVGhlIGhvc3QgdGhhdCBhbnN3ZXJlZCwgYWZ0ZXIgYW55IHJlZGlyZWN0cy4gRXhhbXBsZTogZXhhbXBsZS5jb20KClIKBAQOAgESBP4BAhcaRCBXaGVuIHRoZSBjZXJ0aWZpY2F0ZSBleHBpcmVzLCBpbiBVbml4IHNlY29uZHMuIEV4YW1wbGU6IDE4MDI3NDkyMDAKCksKBAQOAgISBIACAhQaPSBXaGVuIGl0IHdhcyBsYXN0IHNlZW4sIGluIFVuaXggc2Vjb25kcy4gRXhhbXBsZTogMTc5NzU2NTEwMAo=", [file_google_api_annotations, file_google_api_field_behavior, file_twotier_v1_options]);
 
 /**
  * @generated from message caller.v1.CallExternalRequest
@@ -401,6 +401,294 @@ export const GetCallResponseSchema: GenMessage<GetCallResponse> = /*@__PURE__*/
   messageDesc(file_caller_v1_caller, 7);
 
 /**
+ * @generated from message caller.v1.SummarizeCallsRequest
+ */
+export type SummarizeCallsRequest = Message<"caller.v1.SummarizeCallsRequest"> & {
+  /**
+   * The window's start: RFC 3339 or Unix seconds. Empty means 24 hours before
+   * `until`. A window is at most 366 days long.
+   *
+   * @generated from field: string since = 1;
+   */
+  since: string;
+
+  /**
+   * The window's end, which is not part of it: RFC 3339 or Unix seconds. Empty means now.
+   *
+   * @generated from field: string until = 2;
+   */
+  until: string;
+
+  /**
+   * Only calls to this host name or address, on any port.
+   *
+   * @generated from field: string host = 3;
+   */
+  host: string;
+
+  /**
+   * The length of a bucket. Zero picks a round one that gives about 100 buckets
+   * or fewer. A window holds at most 1000.
+   *
+   * @generated from field: int32 bucket_seconds = 4;
+   */
+  bucketSeconds: number;
+};
+
+/**
+ * Describes the message caller.v1.SummarizeCallsRequest.
+ * Use `create(SummarizeCallsRequestSchema)` to create a new message.
+ */
+export const SummarizeCallsRequestSchema: GenMessage<SummarizeCallsRequest> = /*@__PURE__*/
+  messageDesc(file_caller_v1_caller, 8);
+
+/**
+ * The calls of a time window, summed up.
+ *
+ * @generated from message caller.v1.SummarizeCallsResponse
+ */
+export type SummarizeCallsResponse = Message<"caller.v1.SummarizeCallsResponse"> & {
+  /**
+   * The window's start, in Unix seconds, rounded down. Example: 1797478800
+   *
+   * @generated from field: int64 since = 1;
+   */
+  since: bigint;
+
+  /**
+   * The window's end, in Unix seconds, rounded up. Example: 1797565200
+   *
+   * @generated from field: int64 until = 2;
+   */
+  until: bigint;
+
+  /**
+   * The length of each bucket. Example: 900
+   *
+   * @generated from field: int32 bucket_seconds = 3;
+   */
+  bucketSeconds: number;
+
+  /**
+   * The whole window.
+   *
+   * @generated from field: caller.v1.CallFigures total = 4;
+   */
+  total?: CallFigures | undefined;
+
+  /**
+   * Oldest first, empty ones included. The first and the last count only the
+   * calls inside the window.
+   *
+   * @generated from field: repeated caller.v1.CallBucket buckets = 5;
+   */
+  buckets: CallBucket[];
+
+  /**
+   * The 10 hosts with the most calls, busiest first.
+   *
+   * @generated from field: repeated caller.v1.HostCalls hosts = 6;
+   */
+  hosts: HostCalls[];
+
+  /**
+   * Why calls failed, most frequent first.
+   *
+   * @generated from field: repeated caller.v1.FailureReason failure_reasons = 7;
+   */
+  failureReasons: FailureReason[];
+
+  /**
+   * The 10 that expire soonest, of the certificates that hosts last showed in the window.
+   *
+   * @generated from field: repeated caller.v1.HostCertificate certificates = 8;
+   */
+  certificates: HostCertificate[];
+};
+
+/**
+ * Describes the message caller.v1.SummarizeCallsResponse.
+ * Use `create(SummarizeCallsResponseSchema)` to create a new message.
+ */
+export const SummarizeCallsResponseSchema: GenMessage<SummarizeCallsResponse> = /*@__PURE__*/
+  messageDesc(file_caller_v1_caller, 9);
+
+/**
+ * Counts and latency of a set of calls.
+ *
+ * @generated from message caller.v1.CallFigures
+ */
+export type CallFigures = Message<"caller.v1.CallFigures"> & {
+  /**
+   * All calls. Example: 120
+   *
+   * @generated from field: int64 calls = 1;
+   */
+  calls: bigint;
+
+  /**
+   * Calls that failed or were refused, and so have no status. Example: 2
+   *
+   * @generated from field: int64 failures = 2;
+   */
+  failures: bigint;
+
+  /**
+   * Calls that were answered with a status of 400 or more. Example: 5
+   *
+   * @generated from field: int64 http_errors = 3;
+   */
+  httpErrors: bigint;
+
+  /**
+   * The median duration of the answered calls, by nearest rank; 0 if none has a duration. Example: 41.5
+   *
+   * @generated from field: double p50_ms = 4;
+   */
+  p50Ms: number;
+
+  /**
+   * Their 95th percentile, likewise. Example: 180.2
+   *
+   * @generated from field: double p95_ms = 5;
+   */
+  p95Ms: number;
+};
+
+/**
+ * Describes the message caller.v1.CallFigures.
+ * Use `create(CallFiguresSchema)` to create a new message.
+ */
+export const CallFiguresSchema: GenMessage<CallFigures> = /*@__PURE__*/
+  messageDesc(file_caller_v1_caller, 10);
+
+/**
+ * The calls of one stretch of time.
+ *
+ * @generated from message caller.v1.CallBucket
+ */
+export type CallBucket = Message<"caller.v1.CallBucket"> & {
+  /**
+   * Its start, in Unix seconds: a multiple of `bucket_seconds`. Example: 1797478800
+   *
+   * @generated from field: int64 start = 1;
+   */
+  start: bigint;
+
+  /**
+   * Its calls.
+   *
+   * @generated from field: caller.v1.CallFigures figures = 2;
+   */
+  figures?: CallFigures | undefined;
+};
+
+/**
+ * Describes the message caller.v1.CallBucket.
+ * Use `create(CallBucketSchema)` to create a new message.
+ */
+export const CallBucketSchema: GenMessage<CallBucket> = /*@__PURE__*/
+  messageDesc(file_caller_v1_caller, 11);
+
+/**
+ * The calls to one host.
+ *
+ * @generated from message caller.v1.HostCalls
+ */
+export type HostCalls = Message<"caller.v1.HostCalls"> & {
+  /**
+   * The name or address that was asked for. Example: example.com
+   *
+   * @generated from field: string host = 1;
+   */
+  host: string;
+
+  /**
+   * All calls. Example: 120
+   *
+   * @generated from field: int64 calls = 2;
+   */
+  calls: bigint;
+
+  /**
+   * Calls that failed or were refused. Example: 2
+   *
+   * @generated from field: int64 failures = 3;
+   */
+  failures: bigint;
+};
+
+/**
+ * Describes the message caller.v1.HostCalls.
+ * Use `create(HostCallsSchema)` to create a new message.
+ */
+export const HostCallsSchema: GenMessage<HostCalls> = /*@__PURE__*/
+  messageDesc(file_caller_v1_caller, 12);
+
+/**
+ * The calls that failed for one reason.
+ *
+ * @generated from message caller.v1.FailureReason
+ */
+export type FailureReason = Message<"caller.v1.FailureReason"> & {
+  /**
+   * As in a call's `error_reason`; `UNKNOWN` for rows without one. Example: TARGET_TIMEOUT
+   *
+   * @generated from field: string reason = 1;
+   */
+  reason: string;
+
+  /**
+   * How many. Example: 2
+   *
+   * @generated from field: int64 calls = 2;
+   */
+  calls: bigint;
+};
+
+/**
+ * Describes the message caller.v1.FailureReason.
+ * Use `create(FailureReasonSchema)` to create a new message.
+ */
+export const FailureReasonSchema: GenMessage<FailureReason> = /*@__PURE__*/
+  messageDesc(file_caller_v1_caller, 13);
+
+/**
+ * The certificate that a host last showed.
+ *
+ * @generated from message caller.v1.HostCertificate
+ */
+export type HostCertificate = Message<"caller.v1.HostCertificate"> & {
+  /**
+   * The host that answered, after any redirects. Example: example.com
+   *
+   * @generated from field: string host = 1;
+   */
+  host: string;
+
+  /**
+   * When the certificate expires, in Unix seconds. Example: 1802749200
+   *
+   * @generated from field: int64 expires_at = 2;
+   */
+  expiresAt: bigint;
+
+  /**
+   * When it was last seen, in Unix seconds. Example: 1797565100
+   *
+   * @generated from field: int64 seen_at = 3;
+   */
+  seenAt: bigint;
+};
+
+/**
+ * Describes the message caller.v1.HostCertificate.
+ * Use `create(HostCertificateSchema)` to create a new message.
+ */
+export const HostCertificateSchema: GenMessage<HostCertificate> = /*@__PURE__*/
+  messageDesc(file_caller_v1_caller, 14);
+
+/**
  * Fetches URLs and keeps a log of the calls.
  *
  * @generated from service caller.v1.CallerService
@@ -436,6 +724,17 @@ export const CallerService: GenService<{
     methodKind: "unary";
     input: typeof GetCallRequestSchema;
     output: typeof GetCallResponseSchema;
+  },
+  /**
+   * Sums up the logged calls of a time window: counts and latency over time, the
+   * busiest hosts, why calls failed, and the certificates that expire soonest.
+   *
+   * @generated from rpc caller.v1.CallerService.SummarizeCalls
+   */
+  summarizeCalls: {
+    methodKind: "unary";
+    input: typeof SummarizeCallsRequestSchema;
+    output: typeof SummarizeCallsResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_caller_v1_caller, 0);

@@ -1,27 +1,21 @@
-import type { Call, ListCallsRequest } from "../../../gen/caller/v1/caller_pb.js";
-import {
-  type FieldProblem,
-  invalidInput,
-  type Plain,
-  pageSizeOf,
-  readPageToken,
-  toPage,
-} from "../../../kit/index.js";
+import type { Call } from "../../../gen/caller/v1/caller_pb.js";
+import { invalidInput, type Plain, pageSizeOf, readPageToken, toPage } from "../../../kit/index.js";
 import type { CallerApi } from "./api.js";
 import { callNotFound, noCallHistory } from "./errors.js";
+import { readFilter } from "./filter.js";
 import { parseInstant } from "./instant.js";
-import type { CallFilter, CallHistory, CallPosition, StoredCall } from "./ports.js";
-import { maskPassword, normalizeHost } from "./target.js";
+import type { CallHistory, CallPosition, StoredCall } from "./ports.js";
+import { type CallSummaries, summarize } from "./summary.js";
+import { maskPassword } from "./target.js";
 
 const UUID = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}";
 const CALL_ID = new RegExp(`^${UUID}$`, "i");
 const POSITION = new RegExp(`^\\S+ ${UUID}$`);
-const A_TIME = "must be RFC 3339, such as 2026-01-31T12:00:00Z, or Unix seconds";
 
-/** ListCalls and GetCall. Without a history, both say that nothing is stored. */
+/** The RPCs that read the call log. Without a history, they say that nothing is stored. */
 export function createHistoryApi(
-  history: CallHistory | undefined,
-): Pick<CallerApi, "listCalls" | "getCall"> {
+  history: (CallHistory & CallSummaries) | undefined,
+): Pick<CallerApi, "listCalls" | "getCall" | "summarizeCalls"> {
   return {
     async listCalls(request) {
       if (history === undefined) throw noCallHistory();
@@ -39,31 +33,12 @@ export function createHistoryApi(
       if (call === undefined) throw callNotFound();
       return { call: toCall(call) };
     },
-  };
-}
 
-function readFilter(request: Plain<ListCallsRequest>): CallFilter {
-  const problems: FieldProblem[] = [];
-  const read = (
-    field: "host" | "since" | "until",
-    parse: (text: string) => string | undefined,
-    message: string,
-  ): string | undefined => {
-    const text = request[field].trim();
-    if (text === "") return undefined;
-    const value = parse(text);
-    if (value === undefined) problems.push({ field, message });
-    return value;
+    async summarizeCalls(request) {
+      if (history === undefined) throw noCallHistory();
+      return summarize(history, request);
+    },
   };
-  const filter: CallFilter = {
-    host: read("host", normalizeHost, "must be a host name or address, with no scheme or port"),
-    statusCode: request.statusCode,
-    failed: request.failed,
-    since: read("since", parseInstant, A_TIME),
-    until: read("until", parseInstant, A_TIME),
-  };
-  if (problems.length > 0) throw invalidInput(...problems);
-  return filter;
 }
 
 function readPosition(scope: string, token: string): CallPosition | undefined {

@@ -1,6 +1,8 @@
-import { domainToUnicode } from "node:url";
-import type { Queryable } from "../../../kit/index.js";
+import type { Database } from "../../../kit/index.js";
 import type { CallFilter, CallHistory, CallPosition, StoredCall } from "../domain/ports.js";
+import type { CallSummaries } from "../domain/summary.js";
+import { type Bind, conditionsOf } from "./conditions.js";
+import { summarizeCalls } from "./summary.js";
 
 // Rows from the Go service have nothing but the first five columns.
 const SELECT = `
@@ -20,36 +22,25 @@ const SELECT = `
     coalesce(error_message, '') AS "errorMessage"
   FROM call_logs`;
 
-// The expression of the index call_logs_by_host.
-const HOST = `(coalesce(host, call_log_host(url)) COLLATE "C")`;
-
-export function createCallHistory(database: Queryable): CallHistory {
+export function createCallHistory(database: Database): CallHistory & CallSummaries {
   return {
     get: async (id) => (await database.query<StoredCall>(`${SELECT} WHERE id = $1`, [id]))[0],
     list(filter, after, limit) {
       const { sql, values } = listQuery(filter, after, limit);
       return database.query<StoredCall>(sql, values);
     },
+    summarize: (filter, bucketSeconds) => summarizeCalls(database, filter, bucketSeconds),
   };
 }
 
 function listQuery(
-  { host, statusCode, failed, since, until }: CallFilter,
+  filter: CallFilter,
   after: CallPosition | undefined,
   limit: number,
 ): { sql: string; values: unknown[] } {
   const values: unknown[] = [];
-  const bind = (value: unknown): string => `$${values.push(value)}`;
-  const where = ["true"];
-  if (host !== undefined) {
-    // The Go service stored an international name as it was typed.
-    const spellings = host.includes("xn--") ? [host, domainToUnicode(host)] : [host];
-    where.push(`${HOST} IN (${spellings.map(bind).join(", ")})`);
-  }
-  if (statusCode !== undefined) where.push(`status_code = ${bind(statusCode)}`);
-  if (failed !== undefined) where.push(failed ? "status_code = 0" : "status_code <> 0");
-  if (since !== undefined) where.push(`created_at >= ${bind(since)}`);
-  if (until !== undefined) where.push(`created_at < ${bind(until)}`);
+  const bind: Bind = (value) => `$${values.push(value)}`;
+  const where = conditionsOf(filter, bind);
   if (after !== undefined) {
     where.push(`(created_at, id) < (${bind(after.instant)}, ${bind(after.id)})`);
   }
