@@ -12,7 +12,7 @@ export async function compare(bench, workload) {
   const { rounds, seconds, warmUp } = bench.options;
   const cells = [];
   for (const name of workload.sides) {
-    const side = await sides[name].start(bench, `${workload.name}-${name}`, workload.service);
+    const side = await sides[name].start(bench, `${workload.name}-${name}`, workload);
     cells.push({ name, side, rounds: [], requests: 0, lastRate: FIRST_GUESS_RATE });
   }
   await bench.postgres.checkpoint();
@@ -50,6 +50,7 @@ async function runRound(bench, workload, cell, seconds) {
   const result = await withRows(side.database, request, () =>
     workload.driver.drive(bench, {
       ...loadOf(side, request, workload.inFlight, seconds),
+      rate: workload.rate,
       expectedRate: cell.lastRate,
     }),
   );
@@ -93,7 +94,7 @@ async function finish(bench, workload, cell) {
     for (let i = 0; i < SAMPLES; i++) await (await workload.request(side, bench)).sample();
     return { done: SAMPLES };
   });
-  cell.peakMb = side.servers.map((server) => server.peakMb());
+  cell.peakMb = side.servers.flatMap((server) => server.peakMb());
   for (const server of side.servers) await server.stop();
   await side.confirm?.(cell.requests);
   if (cell.name !== "logs") side.servers.forEach(showWarnings);

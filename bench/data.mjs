@@ -28,6 +28,7 @@ const goColumns = {
   call_logs: { url, status_code: "200", body_length: "2", created_at: time },
 };
 const productColumns = {
+  notes: { title: "'Note ' || n || '.'" },
   users: {
     ...goColumns.users,
     username_key: goColumns.users.username,

@@ -14,14 +14,14 @@ export async function openPostgres(folder, onExit) {
   const prefix = `twotier_bench_${randomBytes(4).toString("hex")}`;
   const databases = new Map();
 
-  async function create(name, owner, size) {
+  async function create(name, owner, size, migrate) {
     await admin.query(`CREATE DATABASE ${name}`);
     onExit(() => admin.query(`DROP DATABASE ${name} WITH (FORCE)`));
     const url = serverUrl.replace(/^([^/]*\/\/[^/?]*)[^?]*/, `$1/${name}`);
     const client = await connect(url, onExit);
     if (owner === "go")
       await client.query(readFileSync(join(root, "bench/go/peer/schema.sql"), "utf8"));
-    else await run(process.execPath, [cli, "migrate"], { env: { DATABASE_URL: url } });
+    else await run(process.execPath, migrate, { env: { DATABASE_URL: url } });
     const seeded = new Set();
     return {
       url,
@@ -42,10 +42,10 @@ export async function openPostgres(folder, onExit) {
     settings.push(`${name} ${await show(name)}`);
   return {
     description: `PostgreSQL ${await show("server_version")} (${settings.join(", ")})`,
-    /** The database of "product" or "go", whose `tables` start with `size` rows each. */
-    async database(owner, size, tables) {
+    /** An owner's database, whose `tables` start with `size` rows each. "go" has the peer's schema. */
+    async database(owner, size, tables, migrate = [cli, "migrate"]) {
       const name = `${prefix}_${owner}_${size}`;
-      if (!databases.has(name)) databases.set(name, await create(name, owner, size));
+      if (!databases.has(name)) databases.set(name, await create(name, owner, size, migrate));
       for (const table of tables) await databases.get(name).fill(table);
       return databases.get(name);
     },

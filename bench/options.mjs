@@ -1,6 +1,6 @@
 import { Command, InvalidArgumentError, Option } from "commander";
 import { sides } from "./sides.mjs";
-import { workloads } from "./workloads.mjs";
+import { againstRatios, scaleRatios, workloads } from "./workloads.mjs";
 
 function numberFrom(least, isWhole) {
   return (text) => {
@@ -28,9 +28,9 @@ export function readOptions() {
   const soak = new Option("--soak [minutes]", "watch memory under mixed load")
     .preset("10")
     .argParser(numberFrom(0.1))
-    .conflicts(["scale", "work", "sides", "profile"]);
+    .conflicts(["scale", "work", "sides", "profile", "against"]);
   return new Command("npm run bench --")
-    .description("Measures twotier beside a Go peer. BENCH_DATABASE_URL picks another PostgreSQL.")
+    .description("Measures twotier beside its peers. BENCH_DATABASE_URL picks another PostgreSQL.")
     .option("--work <list>", `some of ${namesOf(workloads)}`, someOf(workloads))
     .option("--sides <list>", `some of ${namesOf(sides)}`, someOf(sides))
     .option("--rounds <count>", "measured rounds for each side", numberFrom(1, true), 3)
@@ -40,20 +40,26 @@ export function readOptions() {
     .option("--env <NAME=VALUE>", "a setting for twotier; may be repeated", setting, {})
     .option("--profile", "run twotier under --cpu-prof and list its busiest functions")
     .option("--scale", "compare twotier with itself on ten times the rows")
+    .option("--against <checkout>", "compare twotier with another built checkout of it")
     .addOption(soak)
     .parse()
     .opts();
 }
 
-/** The workloads to run, each with its name and the sides that were asked for and can answer it. */
+/** The workloads to run, each with its name, its ratios and its sides. */
 export function chosenWorkloads(options) {
-  const canAnswer = (side, { request }) =>
-    !["bare", "gateway"].includes(side) || request === workloads["rest-get"].request;
+  const sidesOf = (ratios) => [...new Set(ratios.flatMap(({ of, to }) => [of, to]))];
   return Object.entries(workloads)
-    .filter(([name, { must }]) => options.work?.includes(name) ?? (!options.scale || must))
+    .filter(([name]) => options.work?.includes(name) ?? true)
     .map(([name, workload]) => {
-      const asked = options.sides ?? (options.scale ? ["product", "large"] : workload.sides);
-      return { ...workload, name, sides: asked.filter((side) => canAnswer(side, workload)) };
+      const usual = sidesOf(workload.ratios);
+      const isAtFullSpeed = usual.includes("product") && workload.rate === undefined;
+      const instead = (options.scale && scaleRatios) || (options.against && againstRatios);
+      const ratios = instead
+        ? instead.filter(({ of }) => isAtFullSpeed && (of !== "gateway" || usual.includes(of)))
+        : workload.ratios;
+      const sides = sidesOf(ratios).filter((side) => options.sides?.includes(side) ?? true);
+      return { ...workload, name, ratios, sides };
     })
     .filter((workload) => workload.sides.length > 0);
 }

@@ -1,10 +1,11 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, openSync, readFileSync } from "node:fs";
-import { createServer } from "node:net";
+import { connect, createServer } from "node:net";
 import { basename, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
+import { sum } from "./stats.mjs";
 
 export const root = fileURLToPath(new URL("..", import.meta.url));
 
@@ -61,8 +62,16 @@ async function freePort() {
   return port;
 }
 
+function accepts(port) {
+  const socket = connect(port, "127.0.0.1");
+  return once(socket, "connect").then(
+    () => socket.destroy(),
+    () => false,
+  );
+}
+
 /** Starts a server on loopback with no environment but `env`, and its output in a file. */
-export async function startServer(name, [command, ...args], env, folder) {
+export async function startServer(name, [command, ...args], env, folder, isHttp2Only = false) {
   const port = await freePort();
   const url = `http://127.0.0.1:${port}`;
   const logFile = join(folder, `${name}-${port}.log`);
@@ -76,12 +85,23 @@ export async function startServer(name, [command, ...args], env, folder) {
   const notStarted = () => `${name} did not start:\n${readFileSync(logFile, "utf8").slice(-2000)}`;
   const isReady = async () => {
     if (!children.has(child)) throw new BenchError(notStarted());
-    return (await fetch(`${url}/readyz`).catch(() => undefined))?.ok;
+    return isHttp2Only ? accepts(port) : (await fetch(`${url}/readyz`).catch(() => undefined))?.ok;
   };
   await waitUntil(isReady, 60, notStarted);
 
-  const proc = (file) => readFileSync(`/proc/${child.pid}/${file}`, "utf8");
-  const megabytes = (field) => (proc("status").match(`${field}:\\s+(\\d+)`)[1] * 1024) / 1e6;
+  const proc = (pid, file) => readFileSync(`/proc/${pid}/${file}`, "utf8");
+  /** The server's process, and then its workers. */
+  const pids = () => [
+    child.pid,
+    ...(proc(child.pid, `task/${child.pid}/children`).match(/\d+/g) ?? []),
+  ];
+  const megabytes = (field) =>
+    pids().map((pid) => (proc(pid, "status").match(`${field}:\\s+(\\d+)`)[1] * 1024) / 1e6);
+  const cpuSecondsOf = (pid) => {
+    // User and system time of all threads, in ticks of 10 ms.
+    const fields = proc(pid, "stat").split(") ")[1].split(" ");
+    return (Number(fields[11]) + Number(fields[12])) / 100;
+  };
   return {
     name,
     port,
@@ -89,11 +109,7 @@ export async function startServer(name, [command, ...args], env, folder) {
     logFile,
     residentMb: () => megabytes("VmRSS"),
     peakMb: () => megabytes("VmHWM"),
-    cpuSeconds() {
-      // User and system time of all threads, in ticks of 10 ms.
-      const fields = proc("stat").split(") ")[1].split(" ");
-      return (Number(fields[11]) + Number(fields[12])) / 100;
-    },
+    cpuSeconds: () => sum(pids().map(cpuSecondsOf)),
     async stop() {
       child.kill("SIGTERM");
       await exited;

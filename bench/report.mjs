@@ -27,9 +27,9 @@ export async function machineReport({ folder, postgres, options }) {
 
 export function comparisonReport({ users, rounds, seconds }, results) {
   const rowsOf = (toRow) =>
-    results.flatMap(({ workload, cells }) => cells.flatMap((cell) => toRow(workload, cell, cells)));
+    results.flatMap(({ workload, cells }) => cells.flatMap((cell) => toRow(workload, cell)));
   const figures = ["Requests/s", "Min to max", "p50 ms", "p99 ms", "CPU µs/request", "Peak MB"];
-  const ratios = rowsOf(ratioRows);
+  const ratios = results.flatMap(ratioRows);
   return [
     `${whole(users)} users and log rows at the start. Medians of ${rounds} rounds of ${seconds} s.`,
     table(["Work", "Side", ...figures, "Last row after", "Driver"], rowsOf(figureRows)),
@@ -59,31 +59,18 @@ function figureRows(workload, cell) {
   ];
 }
 
-/** Each side other than the product gives one ratio. */
-function ratioRows({ title, must, aim, mostP50 }, cell, cells) {
-  const product = cells.find(({ name }) => name === "product");
-  if (product === undefined || cell === product) return [];
-  const ratioOf = (figure) => middle(product, figure) / middle(cell, figure);
-  const row = (what, ratio, limit = "", goal = "", result = "") => [
-    [title, what, ratio.toFixed(2), `${limit}`, `${goal}`, result],
-  ];
-  const rate = ratioOf("rate");
-
-  if (cell.name === "bare") return row("twotier / bare node:http", rate);
-  if (cell.name !== "go") {
-    const { title: side, mustKeep } = sides[cell.name];
-    const result = mustKeep && verdict(1 / rate >= mustKeep);
-    return row(`${side} / twotier`, 1 / rate, mustKeep, "", result);
-  }
-  if (mostP50) {
-    const p50 = ratioOf("p50");
-    return row("p50, twotier / Go", p50, `at most ${mostP50}`, "", verdict(p50 <= mostP50));
-  }
-  return row(
-    "twotier / Go",
-    rate,
-    must,
-    aim,
-    must && (rate >= aim ? "aim met" : verdict(rate >= must)),
-  );
+function ratioRows({ workload, cells }) {
+  return workload.ratios.flatMap(({ of, to, must, aim, figure = "rate", most }) => {
+    const [one, other] = [of, to].map((side) => cells.find(({ name }) => name === side));
+    if (one === undefined || other === undefined) return [];
+    const ratio = middle(one, figure) / middle(other, figure);
+    const what = `${figure === "rate" ? "" : `${figure}, `}${sides[of].title} / ${sides[to].title}`;
+    const result = most
+      ? verdict(ratio <= most)
+      : must && (ratio >= aim ? "aim met" : verdict(ratio >= must));
+    const limit = most ? `at most ${most}` : must;
+    return [
+      [workload.title, what, ratio.toFixed(2), limit, aim, result].map((cell) => `${cell ?? ""}`),
+    ];
+  });
 }

@@ -16,13 +16,13 @@ import { times } from "./stats.mjs";
 const built = (path) => import(`../dist/${path}.js`);
 
 const PAGE_SIZE = 50;
-const headersOf = {
+export const headersOf = {
   grpc: { "content-type": "application/grpc", te: "trailers" },
   connect: { "content-type": "application/proto", "connect-protocol-version": "1" },
   rest: { "content-type": "application/json" },
 };
 
-async function fetchJson(side, path, status, body) {
+export async function fetchJson(side, path, status, body) {
   const init = { method: body ? "POST" : "GET", headers: side.headers, body };
   const response = await fetch(side.servers[0].url + path, init);
   const reply = await response.json();
@@ -30,7 +30,7 @@ async function fetchJson(side, path, status, body) {
   return reply;
 }
 
-async function withClient(side, protocol, service, work) {
+export async function withClient(side, protocol, service, work) {
   const baseUrl = side.servers[0].url;
   const sessionManager = new Http2SessionManager(baseUrl);
   const create = protocol === "grpc" ? createGrpcTransport : createConnectTransport;
@@ -49,17 +49,19 @@ export const restGet = (side) => ({
   async sample() {
     const n = randomInt(side.size) + 1;
     const user = await fetchJson(side, `/api/v1/users/usr_${n}`, 200);
-    assert.deepEqual(user, seededUser(side.fixedUser ?? n));
+    // grpc-gateway writes 64-bit numbers as strings.
+    const dates = { created_at: Number(user.created_at), updated_at: Number(user.updated_at) };
+    assert.deepEqual({ ...user, ...dates }, seededUser(side.fixedUser ?? n));
   },
 });
 
-export const rpcGet = (protocol, id) => (side) => ({
+export const rpcGet = (protocol) => (side) => ({
   protocol,
   path: "/user.v1.UserService/GetUser",
   headers: headersOf[protocol],
-  body: `usr_${id}`,
+  body: "usr_{n}",
   range: side.size,
-  expect: seededUser(id).email,
+  expect: seededUser("{n}").email,
   async sample() {
     const n = randomInt(side.size) + 1;
     const { UserService } = await built("gen/user/v1/user_pb");
@@ -73,7 +75,7 @@ export const rpcGet = (protocol, id) => (side) => ({
 });
 
 export async function list(side) {
-  const { encodeToken } = await built("domain/paging");
+  const { encodeToken } = await built("kit/core/paging");
   const tokenAfter = (n) =>
     side.owner === "go" ? `usr_${n}` : encodeToken('["users",{}]', `${n}`);
   const pathOf = (n) => `/api/v1/users?page_size=${PAGE_SIZE}&page_token=${tokenAfter(n)}`;
@@ -104,7 +106,7 @@ export function create(side) {
     expect: given.email,
     rows: "users",
     // The product moves each user's event on to its feed within seconds.
-    backlog: side.owner === "product" ? "user_outbox" : undefined,
+    backlog: side.owner !== "go" ? "user_outbox" : undefined,
     async sample() {
       const body = JSON.stringify(given).replaceAll("{n}", "0");
       const user = await fetchJson(side, "/api/v1/users", 201, body);

@@ -43,7 +43,8 @@ export async function soak(bench) {
 
   const memory = servers.map(() => []);
   const sampleMemory = () => {
-    for (const [index, server] of servers.entries()) memory[index].push(server.residentMb());
+    for (const [index, server] of servers.entries())
+      memory[index].push(Math.max(...server.residentMb()));
     if (memory[0].length % (MEMORY_SAMPLES / SHOWN_PARTS) === 0)
       console.error(
         servers.map(({ name }, i) => `${name} ${whole(memory[i].at(-1))} MB`).join(", "),
@@ -52,8 +53,8 @@ export async function soak(bench) {
   const timer = setInterval(sampleMemory, (seconds * 1000) / MEMORY_SAMPLES);
   const loads = await Promise.all([
     drive("REST get", user, restGet(user), 12),
-    drive("gRPC get", user, rpcGet("grpc", "{n}")(user), 8),
-    drive("Connect get", user, rpcGet("connect", "{n}")(user), 8),
+    drive("gRPC get", user, rpcGet("grpc")(user), 8),
+    drive("Connect get", user, rpcGet("connect")(user), 8),
     drive("list of 50", user, onePage, 4),
     drive("get through the gateway", gateway, restGet(gateway), 12),
     storing(create(user), () => [
@@ -81,7 +82,7 @@ export async function soak(bench) {
     `${minutes} minutes of mixed load from ${goLoad.title}, on ${whole(size)} users at the start.`,
     table(["Work", "In flight", "Requests", "Requests/s", "p50 ms", "p99 ms"], loadRows),
     table(["Service", "MB in each tenth", "Peak MB", "Growth", "Verdict"], memoryRows),
-    `Met: a peak under ${MOST_MB} MB, and at most ${MOST_GROWTH * 100}% growth from the second quarter's median to the last's.`,
+    `With WORKERS, each figure is the largest process's. Met: a peak under ${MOST_MB} MB, and at most ${MOST_GROWTH * 100}% growth from the second quarter's median to the last's.`,
   ].join("\n\n");
 }
 
@@ -90,7 +91,7 @@ function memoryRow(server, samples) {
     median(samples.slice((samples.length * index) / parts, (samples.length * (index + 1)) / parts));
   // The first quarter is left out: the heap is still finding its size.
   const growth = part(3, 4) / part(1, 4) - 1;
-  const peak = server.peakMb();
+  const peak = Math.max(...server.peakMb());
   return [
     server.name,
     times(SHOWN_PARTS, (index) => whole(part(index, SHOWN_PARTS))).join(" "),

@@ -24,7 +24,7 @@ func driveHTTP1(p *plan, connection net.Conn) (latencies []time.Duration) {
 		if body := fill(p.Body, number); body != "" {
 			request = "POST " + p.Path + headers + "content-length: " + strconv.Itoa(len(body)) + "\r\n\r\n" + body
 		}
-		sent := time.Now()
+		sent := p.nextTurn()
 		_, err := io.WriteString(connection, request)
 		must(err)
 		response, err := http.ReadResponse(reader, nil)

@@ -28,13 +28,16 @@ type plan struct {
 	Streams     int // in flight on each HTTP/2 connection
 	Seconds     float64
 	Range       int
+	Rate        float64 // for REST: requests a second, sent on schedule; 0 is as fast as replies come
 	Path        string
 	Headers     map[string]string
 	Body        string // for RPC, the text of the message's field 1
 	Expect      string // what a right reply contains
 
 	address string
+	start   time.Time
 	end     time.Time
+	turns   atomic.Int64
 	count   atomic.Int64
 }
 
@@ -43,6 +46,17 @@ func (p *plan) nextNumber() string {
 		return strconv.Itoa(1 + rand.Intn(p.Range))
 	}
 	return strconv.FormatInt(p.count.Add(1), 10)
+}
+
+// nextTurn waits until the next request is due. Its latency counts from then, also if every
+// connection was busy, so a stall is not hidden by the requests that it held back.
+func (p *plan) nextTurn() time.Time {
+	if p.Rate == 0 {
+		return time.Now()
+	}
+	due := p.start.Add(time.Duration(float64(p.turns.Add(1)) / p.Rate * float64(time.Second)))
+	time.Sleep(time.Until(due))
+	return due
 }
 
 func fill(template, number string) string { return strings.ReplaceAll(template, "{n}", number) }
@@ -72,6 +86,7 @@ func main() {
 
 	start := time.Now()
 	p.address = fmt.Sprint("127.0.0.1:", p.Port)
+	p.start = start
 	p.end = start.Add(time.Duration(p.Seconds * float64(time.Second)))
 	results := make([][]time.Duration, p.Connections)
 	var running sync.WaitGroup

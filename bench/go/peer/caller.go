@@ -14,14 +14,15 @@ import (
 
 type caller struct {
 	client *http.Client
-	pool   *pgxpool.Pool
+	record func(logRow)
 }
 
 func newCaller(pool *pgxpool.Pool) *caller {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	// With the default of two for a host, most calls would open a connection.
 	transport.MaxIdleConns, transport.MaxIdleConnsPerHost = 1024, 1024
-	return &caller{&http.Client{Transport: transport, Timeout: 2 * time.Second}, pool}
+	record := func(row logRow) { go insertRow(pool, row) }
+	return &caller{&http.Client{Transport: transport, Timeout: 2 * time.Second}, record}
 }
 
 func (c *caller) callExternal(ctx context.Context, request *callerv1.CallExternalRequest) (*callerv1.CallExternalResponse, error) {
@@ -38,13 +39,13 @@ func (c *caller) callExternal(ctx context.Context, request *callerv1.CallExterna
 	if err != nil {
 		return nil, errCall
 	}
-	go c.record(request.Url, response.StatusCode, length)
+	c.record(logRow{request.Url, int32(response.StatusCode), int32(length)})
 	return &callerv1.CallExternalResponse{StatusCode: int32(response.StatusCode), BodyLength: int32(length)}, nil
 }
 
-func (c *caller) record(url string, status int, length int64) {
-	_, err := c.pool.Exec(context.Background(),
-		"INSERT INTO call_logs (url, status_code, body_length) VALUES ($1, $2, $3)", url, status, length)
+func insertRow(pool *pgxpool.Pool, row logRow) {
+	_, err := pool.Exec(context.Background(),
+		"INSERT INTO call_logs (url, status_code, body_length) VALUES ($1, $2, $3)", row.url, row.status, row.length)
 	if err != nil {
 		log.Print("failed to insert call log: ", err)
 	}

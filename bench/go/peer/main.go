@@ -1,5 +1,6 @@
 // Command peer is the Go side of the benchmark: the user and caller services in their plain
-// design, with one query for each request and one goroutine for each log row.
+// design, with one query for each request and one goroutine for each log row. With TUNED set, it
+// joins reads, batches log rows and serves gRPC with grpc-go.
 //
 // It does less than twotier. Its tables (schema.sql) have no search index, change feed or history
 // indexes, and it has no metrics, request ids, journal or egress guard.
@@ -9,6 +10,7 @@ import (
 	"context"
 	"io"
 	"log"
+	"net"
 	"net/http"
 	"os"
 	"time"
@@ -16,6 +18,7 @@ import (
 	"github.com/jackc/pgx/v4/pgxpool"
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/h2c"
+	"google.golang.org/grpc"
 )
 
 const (
@@ -34,7 +37,7 @@ func main() {
 		log.Fatal(err)
 	}
 
-	users, caller := &userStore{pool}, newCaller(pool)
+	users, caller := newUserStore(pool), newCaller(pool)
 	mux := http.NewServeMux()
 	mux.HandleFunc("/readyz", func(http.ResponseWriter, *http.Request) {})
 	mux.HandleFunc("/api/v1/users", users.serveCollection)
@@ -43,11 +46,24 @@ func main() {
 	mux.Handle("/caller.v1.CallerService/CallExternal", unary(caller.callExternal))
 
 	server := &http.Server{
-		Addr:              "127.0.0.1:" + os.Getenv("PORT"),
 		Handler:           h2c.NewHandler(mux, &http2.Server{}),
 		ReadHeaderTimeout: 5 * time.Second,
 		// It would log a line for each client that says goodbye.
 		ErrorLog: log.New(io.Discard, "", 0),
 	}
-	log.Fatal(server.ListenAndServe())
+	listener, err := net.Listen("tcp", "127.0.0.1:"+os.Getenv("PORT"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	if os.Getenv("TUNED") != "" {
+		users.joinReads()
+		caller.record = batchRows(pool)
+		rpc := grpc.NewServer(grpc.CustomCodec(codec{}))
+		register(rpc, "user.v1.UserService", "GetUser", users.getUser)
+		register(rpc, "caller.v1.CallerService", "CallExternal", caller.callExternal)
+		var rpcListener net.Listener
+		listener, rpcListener = splitOffHTTP2(listener)
+		go rpc.Serve(rpcListener)
+	}
+	log.Fatal(server.Serve(listener))
 }

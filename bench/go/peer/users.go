@@ -32,7 +32,16 @@ type userPage struct {
 	NextPageToken string `json:"next_page_token"`
 }
 
-type userStore struct{ pool *pgxpool.Pool }
+type userStore struct {
+	pool *pgxpool.Pool
+	read func(context.Context, int64) (user, error)
+}
+
+func newUserStore(pool *pgxpool.Pool) *userStore {
+	s := &userStore{pool: pool}
+	s.read = s.readOne
+	return s
+}
 
 func scanUser(row pgx.Row) (user, error) {
 	var u user
@@ -56,6 +65,10 @@ func (s *userStore) get(ctx context.Context, publicID string) (user, error) {
 	if !ok {
 		return user{}, errNotFound
 	}
+	return s.read(ctx, id)
+}
+
+func (s *userStore) readOne(ctx context.Context, id int64) (user, error) {
 	u, err := scanUser(s.pool.QueryRow(ctx, "SELECT "+userColumns+" FROM users WHERE id = $1", id))
 	if errors.Is(err, pgx.ErrNoRows) {
 		return u, errNotFound
