@@ -1,43 +1,107 @@
-import { readdir, readFile } from "node:fs/promises";
-import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { fileURLToPath } from "node:url";
-import type { Database } from "./database.js";
+import type { Database, Queryable } from "./database.js";
+import { planIndex } from "./migrations/concurrent-index.js";
+import { explainFailure, isContention } from "./migrations/failure.js";
+import { readSteps, type Schema } from "./migrations/folder.js";
+import { historyOf } from "./migrations/history.js";
+import type { Step } from "./migrations/steps.js";
 
-/** A service's migrations. Each name has its own history, so services may share a database. */
-export interface Schema {
-  readonly name: string;
-  readonly folder: URL;
-}
+export type { Schema };
 
 const UNLIMITED = { timeoutMs: Number.POSITIVE_INFINITY };
-// One lock for all schemas, because each of them may be the first to create an extension.
-const MIGRATION_LOCK = 0x74776f74;
+const POLL_MS = 50;
+const LONGEST_PAUSE_MS = 1000;
+
+// While a statement waits for a table, all other users of the table queue behind it. So it gives up
+// soon and tries again. Each read must also see what the lock's last holder committed.
+const TRANSACTION_SETTINGS = `
+  SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+  SET LOCAL lock_timeout = '100ms';
+  SET LOCAL statement_timeout = 0`;
+
+export interface MigrationEvents {
+  /** All that is left is indexes that only add speed, and they cannot be made at once. */
+  onUsable?(): void;
+  /** A file has to wait for a lock that a query holds. Called at each try. */
+  onBlocked?(file: string): void;
+}
+
+type Outcome = "applied" | "applied elsewhere" | "locked" | "building" | "blocked";
 
 /**
- * Applies the files that have not run yet, in name order and in one transaction, and returns their
- * names. The lock lasts for the transaction only, which PgBouncer needs and the usual libraries lack.
+ * Applies the files that have not run yet, in name order, and returns their names. With none to
+ * apply it only reads. The usual libraries hold a session lock, which PgBouncer cannot carry.
  */
-export async function migrate(database: Database, schema: Schema): Promise<string[]> {
-  const folder = fileURLToPath(schema.folder);
-  const files = (await readdir(folder)).filter((name) => name.endsWith(".sql")).sort();
-  const history = `"twotier_${schema.name}_migrations"`;
+export async function migrate(
+  database: Database,
+  schema: Schema,
+  events: MigrationEvents = {},
+): Promise<string[]> {
+  const steps = readSteps(schema);
+  const pending = await historyOf(database, schema.name).pending(steps);
+  const applied: string[] = [];
 
-  return database.transaction(async (transaction) => {
-    // Polled, so that a long migration elsewhere and a dead connection do not look alike.
-    const lock = "SELECT 1 WHERE pg_try_advisory_xact_lock($1)";
-    while ((await transaction.query(lock, [MIGRATION_LOCK])).length === 0) await sleep(50);
-
-    await transaction.query(`CREATE TABLE IF NOT EXISTS ${history} (
-      name text PRIMARY KEY,
-      applied_at timestamptz NOT NULL DEFAULT now()
-    )`);
-    const applied = await transaction.query<{ name: string }>(`SELECT name FROM ${history}`);
-    const pending = files.filter((file) => !applied.some(({ name }) => name === file));
-    for (const file of pending) {
-      await transaction.query(await readFile(join(folder, file), "utf8"), [], UNLIMITED);
-      await transaction.query(`INSERT INTO ${history} (name) VALUES ($1)`, [file]);
+  for (const [number, step] of pending.entries()) {
+    const optional = pending.slice(number).every(({ index }) => index?.unique === false);
+    const onDelay = (): void => (optional ? events.onUsable?.() : undefined);
+    for (let pause = POLL_MS; ; pause = Math.min(pause * 1.5, LONGEST_PAUSE_MS)) {
+      const outcome = await tryStep(database, schema.name, step, onDelay).catch((error) => {
+        onDelay();
+        if (isContention(error)) return "blocked" as const;
+        throw explainFailure(error, schema.name, step);
+      });
+      if (outcome === "applied" && step.key === step.file) applied.push(step.file);
+      if (outcome === "applied" || outcome === "applied elsewhere") break;
+      if (pause === LONGEST_PAUSE_MS) {
+        onDelay();
+        if (outcome === "blocked") events.onBlocked?.(step.file);
+      }
+      await sleep(pause);
     }
-    return pending;
-  });
+  }
+  return applied;
+}
+
+async function tryStep(
+  database: Database,
+  service: string,
+  step: Step,
+  onBuilding: () => void,
+): Promise<Outcome> {
+  for (;;) {
+    const outcome = await database.transaction((inside) => advance(inside, service, step));
+    if (outcome === "building" || typeof outcome === "object") onBuilding();
+    if (typeof outcome === "string") return outcome;
+    try {
+      await database.query(outcome.build, [], UNLIMITED);
+    } finally {
+      // If this fails, the claim runs out by itself.
+      await historyOf(database, service)
+        .dropClaim(step)
+        .catch(() => {});
+    }
+  }
+}
+
+/** Does what one transaction can do for a step. `build` is for the caller to run outside it. */
+async function advance(
+  transaction: Queryable,
+  service: string,
+  step: Step,
+): Promise<Outcome | { build: string }> {
+  const history = historyOf(transaction, service);
+  await transaction.query(TRANSACTION_SETTINGS);
+  if (!(await history.tryLock())) return "locked";
+  if ((await history.pending([step])).length === 0) return "applied elsewhere";
+  await history.create();
+
+  const plan = step.index && (await planIndex(transaction, step.index));
+  if (plan?.next === "wait") return "building";
+  if (plan?.next === "build") {
+    return (await history.tryClaim(step)) ? { build: plan.sql } : "building";
+  }
+  // Recorded first, in case the file changes the search path or commits by itself.
+  await history.record(step);
+  await transaction.query(plan?.sql ?? step.sql, [], UNLIMITED);
+  return "applied";
 }

@@ -5,12 +5,15 @@ import {
   type DatabaseOptions,
   databaseUnavailable,
 } from "./database.js";
+import { readSteps } from "./migrations/folder.js";
 import { migrate, type Schema } from "./migrator.js";
 
 const RETRY_MS = 1000;
+const INDEX_RETRY_MS = 60_000;
+const WITHOUT_INDEX = "serving without an index, so some queries may be slow";
 
 export interface ServiceDatabase extends Database {
-  /** Settles when the first attempt to migrate has ended, either way. */
+  /** Settles when the first attempt to migrate has ended, or has only indexes left to build. */
   readonly firstAttempt: Promise<void>;
 }
 
@@ -25,33 +28,58 @@ export interface ServiceDatabaseOptions extends DatabaseOptions {
  * then, so a service can start before its database does.
  */
 export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDatabase {
-  const { logger } = options;
+  const { logger, schema } = options;
+  // A folder that cannot be read stops the start, since waiting will not mend it.
+  readSteps(schema);
   const database = createDatabase(options);
   let migrated = false;
   let closed = false;
-  let lastCause: string | undefined;
+  let failure: unknown;
+  let lastWarning: string | undefined;
   let retry: NodeJS.Timeout | undefined;
 
-  async function attempt(): Promise<void> {
+  function warnOnce(cause: string, message: string): void {
+    if (cause !== lastWarning) logger.warn({ cause }, message);
+    lastWarning = cause;
+  }
+
+  async function attempt(onUsable?: () => void): Promise<void> {
+    let usable = false;
     try {
-      const applied = await migrate(database, options.schema);
+      const applied = await migrate(database, schema, {
+        onUsable() {
+          usable = true;
+          // A build takes up a connection, so a pool of one cannot serve meanwhile.
+          if (migrated || options.poolSize === 1) return;
+          migrated = true;
+          logger.info({}, "serving while an index is pending");
+          onUsable?.();
+        },
+        onBlocked(file) {
+          const cause = `another session uses a table that ${schema.name}/${file} changes`;
+          failure = undefined;
+          warnOnce(cause, "a migration waits for a lock");
+        },
+      });
       migrated = true;
-      if (applied.length > 0 || lastCause !== undefined) logger.info({ applied }, "database ready");
+      if (applied.length > 0 || lastWarning !== undefined) {
+        logger.info({ applied }, "database ready");
+      }
     } catch (error) {
       if (closed) return;
-      const cause = causeOf(error);
-      if (cause !== lastCause) logger.warn({ cause }, options.unavailableMessage);
-      lastCause = cause;
-      retry = setTimeout(attempt, RETRY_MS);
+      failure = error;
+      migrated ||= usable;
+      warnOnce(causeOf(error), migrated ? WITHOUT_INDEX : options.unavailableMessage);
+      retry = setTimeout(attempt, migrated ? INDEX_RETRY_MS : RETRY_MS);
     }
   }
 
+  const refuse = (): Promise<never> => Promise.reject(databaseUnavailable(failure));
   return {
-    firstAttempt: attempt(),
+    firstAttempt: new Promise((resolve) => void attempt(resolve).then(resolve)),
     query: (sql, values, queryOptions) =>
-      migrated ? database.query(sql, values, queryOptions) : Promise.reject(databaseUnavailable()),
-    transaction: (work) =>
-      migrated ? database.transaction(work) : Promise.reject(databaseUnavailable()),
+      migrated ? database.query(sql, values, queryOptions) : refuse(),
+    transaction: (work) => (migrated ? database.transaction(work) : refuse()),
     ping: async () => migrated && database.ping(),
     poolUse: database.poolUse,
     close: () => {

@@ -16,7 +16,9 @@ export async function expectReplicasToMigrateOnce(
     const logs = replicas.flatMap((replica) => replica.logs);
     expect(logs.filter(({ level }) => level === "warn" || level === "error")).toEqual([]);
     const files = ["user", "caller"].map((schema) =>
-      readdirSync(new URL(`../../../migrations/${schema}`, import.meta.url)),
+      readdirSync(new URL(`../../../migrations/${schema}`, import.meta.url)).filter((name) =>
+        name.endsWith(".sql"),
+      ),
     );
     expect(logs.flatMap(({ applied }) => applied ?? []).sort()).toEqual(files.flat().sort());
     expect(await database.query("SELECT name FROM twotier_user_migrations ORDER BY name")).toEqual(

@@ -1,0 +1,72 @@
+import type { Queryable } from "../database.js";
+import type { IndexDefinition } from "./steps.js";
+
+/** What an index needs next. */
+export type IndexPlan =
+  /** Another session builds an index on the table. A second build would deadlock with it. */
+  | { readonly next: "wait" }
+  /** A slow statement that runs outside a transaction. Plan again after it. */
+  | { readonly next: "build"; readonly sql: string }
+  /** The rest is quick, and runs in the transaction that records the step. */
+  | { readonly next: "finish"; readonly sql: string };
+
+interface Target {
+  readonly table: string;
+  readonly hasRows: boolean;
+  readonly name: string;
+  /** The index, with its schema where that is needed, if it exists. */
+  readonly existing: string | null;
+  readonly valid: boolean | null;
+  readonly busy: boolean;
+}
+
+// The table, then its partitions. Autovacuum has no user, and gives way to a build by itself.
+const TARGETS = `
+  SELECT t.oid::regclass::text AS "table",
+    pg_relation_size(t.oid) > 0 AS "hasRows", quote_ident(wanted.name) AS name,
+    i.indexrelid::regclass::text AS existing, i.indisvalid AS valid,
+    EXISTS (
+      SELECT FROM pg_locks JOIN pg_stat_activity USING (pid)
+      WHERE relation = t.oid AND database = datid AND datname = current_database()
+        AND mode = 'ShareUpdateExclusiveLock' AND usesysid IS NOT NULL
+    ) AS busy
+  FROM pg_class t
+  CROSS JOIN LATERAL (
+    SELECT CASE WHEN t.oid = $1::regclass THEN given ELSE left(given, 50) || '_' || t.oid END::name
+    FROM unnest(parse_ident($2)) AS given
+  ) AS wanted (name)
+  LEFT JOIN (pg_index i JOIN pg_class c ON c.oid = i.indexrelid)
+    ON i.indrelid = t.oid AND c.relname = wanted.name
+  WHERE t.oid = $1::regclass
+    OR t.oid IN (SELECT relid FROM pg_partition_tree($1::regclass) WHERE isleaf)
+  ORDER BY t.oid <> $1::regclass, t.oid`;
+
+/**
+ * PostgreSQL cannot index a partitioned table concurrently. So each partition is indexed on its
+ * own, and a plain CREATE INDEX then joins those. An empty table needs only the plain statement,
+ * which does not wait for other sessions' old snapshots as a concurrent one does.
+ */
+export async function planIndex(database: Queryable, index: IndexDefinition): Promise<IndexPlan> {
+  const targets = await database.query<Target>(TARGETS, [index.table, index.name]);
+  const [whole] = targets as [Target];
+  const create = `CREATE ${index.unique ? "UNIQUE " : ""}INDEX`;
+  if (whole.valid) return { next: "finish", sql: "" };
+  if (targets.some(({ busy }) => busy)) return { next: "wait" };
+
+  const slow = targets.find(({ hasRows, valid }) => hasRows && !valid);
+  if (slow === undefined) {
+    const drop = whole.existing === null ? "" : `DROP INDEX ${whole.existing};`;
+    return {
+      next: "finish",
+      sql: `${drop} ${create} ${whole.name} ON ${whole.table} ${index.rest}`,
+    };
+  }
+  // An interrupted build leaves an invalid index behind.
+  if (slow.existing !== null) {
+    return { next: "build", sql: `DROP INDEX CONCURRENTLY ${slow.existing}` };
+  }
+  return {
+    next: "build",
+    sql: `${create} CONCURRENTLY ${slow.name} ON ${slow.table} ${index.rest}`,
+  };
+}

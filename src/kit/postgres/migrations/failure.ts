@@ -1,0 +1,40 @@
+import { causeOf, StartupError } from "../../core/errors.js";
+import { asStatementError } from "../database.js";
+import type { Step } from "./steps.js";
+
+const NO_PRIVILEGE = "42501";
+const READ_ONLY = "25006";
+const LOCK_TIMEOUT = "55P03";
+const DEADLOCK = "40P01";
+
+/** Whether a step only lost a race: for a lock, or to be the one that creates an extension. */
+export function isContention(error: unknown): boolean {
+  const { code, constraint } = asStatementError(error) ?? {};
+  return code === LOCK_TIMEOUT || code === DEADLOCK || constraint === "pg_extension_name_index";
+}
+
+/** One line that names the file and the remedy. An outage is returned as it is. */
+export function explainFailure(error: unknown, service: string, step: Step): unknown {
+  const name = `migration ${service}/${step.file}`;
+  const cause = causeOf(error).replace(/\s*\n\s*/g, " ");
+  if ((error as { cause?: { code?: string } }).cause?.code === READ_ONLY) {
+    const remedy = "run `twotier migrate` on the primary";
+    return new StartupError(`${name} is pending and the server is read-only: ${remedy}`);
+  }
+  const refusal = asStatementError(error);
+  if (refusal === undefined) return error;
+  if (refusal.code === NO_PRIVILEGE) {
+    const remedy = "run `twotier migrate` as the owner of the tables";
+    return new StartupError(
+      `${name} is pending and this role may not apply it (${cause}): ${remedy}`,
+    );
+  }
+  return new StartupError(`${name} failed${placeOf(step, refusal.position)}: ${cause}`);
+}
+
+/** `position` counts characters from 1. An index is rewritten before it is sent, so has none. */
+function placeOf({ sql, line, index }: Step, position: string | undefined): string {
+  if (position === undefined || index !== undefined) return "";
+  const before = [...sql].slice(0, Number(position) - 1);
+  return ` at line ${line + before.filter((character) => character === "\n").length}`;
+}
