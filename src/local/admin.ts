@@ -3,11 +3,15 @@ import type { AppOptions } from "../kit/app/start-app.js";
 import { causeOf, DomainError, StartupError } from "../kit/core/errors.js";
 import type { Logger } from "../kit/core/logger.js";
 import { readSettings } from "../kit/core/settings.js";
-import { asStatementError, createDatabase, type Database } from "../kit/postgres/database.js";
+import {
+  asStatementError,
+  createDatabase,
+  type SessionDatabase,
+} from "../kit/postgres/database.js";
 import { migrate, type Schema } from "../kit/postgres/migrator.js";
 
 /** `applied` names the migrations that had to run first. */
-type Work<Result> = (database: Database, applied: string[]) => Promise<Result>;
+type Work<Result> = (database: SessionDatabase, applied: string[]) => Promise<Result>;
 
 /** Runs one piece of work on a database whose given schemas are up to date. */
 export async function withDatabase<Result>(
@@ -23,7 +27,8 @@ export async function withDatabase<Result>(
       applied.push(...(await migrate(database, schema)).map((file) => `${schema.name}/${file}`));
     return await work(database, applied);
   } catch (error) {
-    if (!(error instanceof DomainError) && asStatementError(error) === undefined) throw error;
+    const away = error instanceof DomainError && error.reason === "DATABASE_UNAVAILABLE";
+    if (!away && asStatementError(error) === undefined) throw error;
     throw new StartupError(`the database of DATABASE_URL cannot be used: ${causeOf(error)}`);
   } finally {
     await database.close();

@@ -29,6 +29,15 @@ export interface Database extends Queryable {
   close(): Promise<void>;
 }
 
+/** What `createDatabase` gives. Services get a plain `Database`, which is safe behind PgBouncer. */
+export interface SessionDatabase extends Database {
+  /**
+   * Holds one connection outside a transaction, and closes it afterwards, so that no setting or
+   * lock is left behind. Behind PgBouncer each statement may still reach another server process.
+   */
+  session<Result>(work: (connection: Queryable) => Promise<Result>): Promise<Result>;
+}
+
 export interface DatabaseOptions {
   readonly url: string;
   readonly poolSize: number;
@@ -44,8 +53,19 @@ const PING_TIMEOUT_MS = 1500;
 // read-only server, which is what a primary becomes in a failover.
 const AWAY = /^(08|28|3D|53|57|58|25006)/;
 
+/** The server's refusal of a statement. `code` is its SQLSTATE. */
+export interface StatementError extends Error {
+  readonly code?: string;
+  readonly detail?: string;
+  readonly hint?: string;
+  readonly schema?: string;
+  readonly table?: string;
+  readonly column?: string;
+  readonly constraint?: string;
+}
+
 /** The server's refusal of a statement, if that is what the error is. */
-export function asStatementError(error: unknown): pg.DatabaseError | undefined {
+export function asStatementError(error: unknown): StatementError | undefined {
   return error instanceof pg.DatabaseError && !AWAY.test(error.code ?? "08") ? error : undefined;
 }
 
@@ -57,7 +77,12 @@ export function databaseUnavailable(cause?: unknown): Error {
  * A connection pool that uses no session state (no named statements, session locks or start-up
  * parameters), so it works behind PgBouncer in transaction mode.
  */
-export function createDatabase({ url, poolSize, logger, tracer }: DatabaseOptions): Database {
+export function createDatabase({
+  url,
+  poolSize,
+  logger,
+  tracer,
+}: DatabaseOptions): SessionDatabase {
   const pool = new pg.Pool({
     connectionString: url,
     max: poolSize,
@@ -69,7 +94,10 @@ export function createDatabase({ url, poolSize, logger, tracer }: DatabaseOption
   pool.on("connect", (client) => client.on("error", () => {}));
   pool.on("error", (error) => logger.debug({ cause: error.message }, "idle connection lost"));
 
-  async function withConnection<Result>(work: (db: Queryable) => Promise<Result>): Promise<Result> {
+  async function withConnection<Result>(
+    work: (db: Queryable) => Promise<Result>,
+    closeAfter = false,
+  ): Promise<Result> {
     const client = await pool.connect().catch((error: unknown) => {
       throw databaseUnavailable(error);
     });
@@ -89,7 +117,7 @@ export function createDatabase({ url, poolSize, logger, tracer }: DatabaseOption
     try {
       return await work({ query: tracer?.isRecording() ? traced(tracer, query) : query });
     } finally {
-      client.release(broken);
+      client.release(broken || closeAfter);
     }
   }
 
@@ -98,6 +126,7 @@ export function createDatabase({ url, poolSize, logger, tracer }: DatabaseOption
 
   return {
     query,
+    session: (work) => withConnection(work, true),
     transaction: (work) =>
       withConnection(async (connection) => {
         await connection.query("BEGIN");
