@@ -58,6 +58,7 @@ export interface StatementError extends Error {
   readonly code?: string;
   readonly detail?: string;
   readonly hint?: string;
+  readonly position?: string;
   readonly schema?: string;
   readonly table?: string;
   readonly column?: string;
