@@ -8,6 +8,7 @@ import { addMigrateCommand } from "./migrate.js";
 import { addNewCommand } from "./new/command.js";
 import { addServeCommands } from "./serve.js";
 import { addUpCommand } from "./up.js";
+import { addUsersCommands } from "./users/command.js";
 
 const { version, description } = createRequire(import.meta.url)("../../package.json");
 const program = new Command("twotier").description(description).version(version);
@@ -15,6 +16,7 @@ addUpCommand(program);
 addServeCommands(program);
 addMigrateCommand(program);
 addKeysCommands(program);
+addUsersCommands(program);
 addNewCommand(program);
 addGenerateCommand(program);
 

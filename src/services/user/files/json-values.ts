@@ -1,0 +1,111 @@
+import {
+  countLineEnds,
+  type ReadOptions,
+  refuseIfTooLong,
+  type Text,
+  unreadable,
+} from "./reading.js";
+
+/** The text of a JSON value that should be a user, and the line that it starts on. */
+export interface JsonValue {
+  readonly line: number;
+  readonly json: string;
+}
+
+const STRING = String.raw`"[^"\\\n]*(?:\\.[^"\\\n]*)*"`;
+// A lone quote is a string that does not end on its line.
+const TOKEN = new RegExp(`${STRING}|["{}[\\]:,]`, "g");
+const LIST_KEY = /^"(users|data|items|results|records)"$/i;
+const USER_KEY = /^"(e-?mail|user_?name)"$/i;
+
+interface Scan {
+  /** Where the value ends, or where its list of users starts. Undefined if the text ends first. */
+  readonly end: number | undefined;
+  readonly opensList: boolean;
+  /** The keys of the outermost object, counting repeats. */
+  readonly keys: number;
+}
+
+/** Follows the brackets of the value that starts a text. JSON.parse checks the rest. */
+export function scanValue(text: string, mayHoldList: boolean): Scan {
+  let [depth, keys, key, previous, isUser] = [0, 0, "", "", !mayHoldList];
+  TOKEN.lastIndex = 0;
+  for (let match = TOKEN.exec(text); match !== null && match[0] !== '"'; match = TOKEN.exec(text)) {
+    const [token] = match;
+    if (depth === 1 && token === ":") {
+      keys++;
+      key = previous;
+      isUser ||= USER_KEY.test(key);
+    }
+    if (depth === 1 && token === "[" && !isUser && LIST_KEY.test(key))
+      return { end: TOKEN.lastIndex, opensList: true, keys };
+    if (token === "{" || token === "[") depth++;
+    else if (depth === 0 && ",]}".includes(token))
+      return { end: match.index, opensList: false, keys };
+    else if ((token === "}" || token === "]") && --depth === 0)
+      return { end: TOKEN.lastIndex, opensList: false, keys };
+    previous = token;
+  }
+  return { end: undefined, opensList: false, keys };
+}
+
+/** The users in a run of arrays, list replies and lone objects, none of which is held whole. */
+export async function* jsonValuesOf(
+  text: Text,
+  { note }: ReadOptions,
+): AsyncGenerator<JsonValue[]> {
+  let rest = "";
+  let line = 1;
+  let place = "outside" as "outside" | "array" | "reply's list" | "reply's end";
+  let hasMorePages = false;
+
+  function take(length: number): string {
+    const taken = rest.slice(0, length);
+    rest = rest.slice(length);
+    line += countLineEnds(taken);
+    return taken;
+  }
+
+  function* values(): Generator<JsonValue> {
+    for (take(rest.search(/[^\s,]|$/)); rest !== ""; take(rest.search(/[^\s,]|$/))) {
+      if (rest[0] === "[" && place === "outside") place = "array";
+      else if (rest[0] === "]" && place === "array") place = "outside";
+      else if (rest[0] === "]" && place === "reply's list") place = "reply's end";
+      else {
+        // With its brace put back, the end of a reply is an object too.
+        const brace = place === "reply's end" ? "{" : "";
+        const { end, opensList } = scanValue(brace + rest, place === "outside");
+        if (end === 0 || (place === "outside" && rest[0] !== "{"))
+          throw unreadable(line, "the JSON goes on with something that is not a user or a list");
+        refuseIfTooLong(end ?? rest.length, line);
+        if (end === undefined) return;
+        const value = { line, json: take(end - brace.length) };
+        if (opensList || brace) {
+          const hasToken = /"next_?page_?token"\s*:\s*"[^"]/i.test(value.json);
+          hasMorePages = hasToken || (!opensList && hasMorePages);
+          place = opensList ? "reply's list" : "outside";
+        } else yield value;
+        continue;
+      }
+      take(1);
+    }
+  }
+
+  for await (const piece of text) {
+    rest += piece;
+    const found: JsonValue[] = [];
+    try {
+      for (const value of values()) found.push(value);
+    } finally {
+      // The users before a fault still go in.
+      yield found;
+    }
+  }
+  if (rest !== "" || place !== "outside")
+    throw unreadable(
+      line,
+      "the JSON is cut short, or a quote or bracket from here on is not closed",
+    );
+  if (hasMorePages)
+    note("the last reply has a next_page_token, so its list has more users than this file");
+}

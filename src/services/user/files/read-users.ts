@@ -1,0 +1,47 @@
+import { StartupError } from "../../../kit/index.js";
+import type { FileRow } from "../domain/given-user.js";
+import { decode } from "./decode.js";
+import { jsonValuesOf, scanValue } from "./json-values.js";
+import { jsonLinesOf, readJson } from "./read-json.js";
+import { readTable } from "./read-table.js";
+import { peek, type ReadOptions } from "./reading.js";
+
+const HEAD_LENGTH = 16_384;
+const MAX_NOTES = 200;
+
+/** The rows of a file of users, a piece at a time. Its content tells its format, not its name. */
+export async function* readUsers(
+  bytes: AsyncIterable<Buffer>,
+  given: ReadOptions,
+): AsyncGenerator<FileRow[]> {
+  const options = { ...given, note: onceEach(given.note) };
+  const [pieces, text] = await peek(decode(bytes, options.encoding), (pieces) => {
+    const head = pieces.join("");
+    return head.length > HEAD_LENGTH || /\n\s*\S/.test(head.trimStart());
+  });
+  const head = pieces.join("").trimStart();
+  if (head === "" && pieces.join("").length <= HEAD_LENGTH)
+    return options.note("the file is empty");
+  if (head.includes("\0") && !head.split("\n", 1)[0]?.match(/^[^\0]+$/))
+    throw new StartupError("the file is not text, or is UTF-16 and needs --encoding utf-16le");
+
+  if (isJsonLines(head)) yield* readJson(jsonLinesOf(text), options);
+  else if (/^(\{|\[\s*([{[\]"]|null|\d+\s*[,\]]|$))/.test(head))
+    yield* readJson(jsonValuesOf(text, options), options);
+  else yield* readTable(text, options);
+}
+
+/** Objects that are no list replies, of which the second starts a line if there is one. */
+function isJsonLines(head: string): boolean {
+  return /^\{[^\n]*[^\s{[:]\s*\n\s*\{/.test(head) && !scanValue(head, true).opensList;
+}
+
+/** Each JSON object would repeat what is said of its keys. */
+function onceEach(note: ReadOptions["note"]): ReadOptions["note"] {
+  const said = new Set<string>();
+  return (message) => {
+    if (said.has(message) || said.size > MAX_NOTES) return;
+    said.add(message);
+    note(said.size > MAX_NOTES ? "further notes are left out" : message);
+  };
+}
