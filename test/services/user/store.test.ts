@@ -94,3 +94,39 @@ test("replicas that start at once on an empty database run each migration once",
   await expectReplicasToMigrateOnce(empty, empty.url);
   await empty.drop();
 });
+
+test.each(["usernames", "emails"])(
+  "replicas that take the same %s in opposite order do not deadlock",
+  async (shared) => {
+    const own = await createTestDatabase();
+    const replica = createDatabase({ url: own.url, poolSize: 4, logger: captureLogs().logger });
+    await migrate(replica, schemas.user);
+    // Each batch stays between its two rows until the other has stored its first.
+    await own.query(`
+    CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.15); RETURN NEW; END';
+    CREATE TRIGGER dawdle BEFORE INSERT ON users FOR EACH ROW EXECUTE FUNCTION dawdle()`);
+    const codes: string[] = [];
+    const query = (sql: string, values?: unknown[]) =>
+      replica.query(sql, values).catch((error) => {
+        codes.push(error.code);
+        throw error;
+      });
+    const batches =
+      shared === "usernames"
+        ? [
+            [texts("a", "1@x"), texts("b", "2@x")],
+            [texts("b", "3@x"), texts("a", "4@x")],
+          ]
+        : [
+            [texts("a", "1@x"), texts("b", "2@x")],
+            [texts("c", "2@x"), texts("d", "1@x")],
+          ];
+    const outcomes = await Promise.all(
+      batches.flatMap((batch) => batch.map(createUserStore({ ...replica, query }).create)),
+    );
+    await replica.close();
+    await own.drop();
+    expect(outcomes.filter((outcome) => "id" in outcome)).toHaveLength(2);
+    expect(codes).not.toContain("40P01");
+  },
+);

@@ -1,18 +1,18 @@
 import { asStatementError, type Database, type Queryable } from "../../../kit/index.js";
 import { IDEMPOTENCY_HOURS } from "../domain/create-once.js";
-import { type UserTexts, userFields } from "../domain/fields.js";
+import type { UserTexts } from "../domain/fields.js";
 import type { CreateClaim, EarlierCreate, Taken, UserRecord } from "../domain/store.js";
-import { USER_COLUMNS } from "./columns.js";
+import { textColumnsOf, USER_COLUMNS } from "./columns.js";
 
 type Outcome = UserRecord | Taken;
 
 // ON CONFLICT keeps the texts unique. NOT EXISTS only keeps a refused user from using up an id.
-const INSERT_USERS = `
+const insertStatement = (condition: string): string => `
   WITH created AS (
     INSERT INTO users (username, email, full_name, username_key, email_key, full_name_key)
     SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[])
       AS given (username, email, full_name, username_key, email_key, full_name_key)
-    WHERE NOT EXISTS (
+    WHERE ${condition} AND NOT EXISTS (
       SELECT FROM users WHERE username_key = given.username_key OR email_key = given.email_key OFFSET 0
     )
     ON CONFLICT DO NOTHING
@@ -22,7 +22,12 @@ const INSERT_USERS = `
   )
   SELECT ${USER_COLUMNS} FROM created`;
 
-/** Inserts many users in one statement. A user that PostgreSQL refuses fails alone. */
+const INSERT_ONE = insertStatement("true");
+// A batch holds its first names while it waits for a later one, so two can wait for each other.
+// It gives up long before PostgreSQL would notice. A single insert holds nothing while it waits.
+const INSERT_MANY = insertStatement("(SELECT set_config('lock_timeout', '100ms', true)) <> ''");
+
+/** Inserts many users in one statement, or each alone if PostgreSQL refuses that. */
 export async function insertUsers(
   database: Queryable,
   users: UserTexts[],
@@ -76,10 +81,13 @@ async function insertRows(
   database: Queryable,
   users: UserTexts[],
 ): Promise<(UserRecord | undefined)[]> {
-  const records = await database.query<UserRecord>(INSERT_USERS, [
-    ...userFields.map((field) => users.map((texts) => texts[field].text)),
-    ...userFields.map((field) => users.map((texts) => texts[field].key)),
-  ]);
+  // Replicas take usernames in one order, so that one waits for the other and not both.
+  const sorted = users.toSorted(
+    ({ username: one }, { username: other }) =>
+      Number(one.key > other.key) - Number(one.key < other.key),
+  );
+  const sql = users.length === 1 ? INSERT_ONE : INSERT_MANY;
+  const records = await database.query<UserRecord>(sql, textColumnsOf(sorted));
   const unclaimed = new Map(records.map((record) => [record.username, record]));
   return users.map(({ username, email, fullName }) => {
     const record = unclaimed.get(username.text);
