@@ -38,10 +38,21 @@ export async function expectFlatCosts(small: number, large: number) {
       [from, size],
       UNLIMITED,
     );
+    await pool.query(
+      `UPDATE users SET full_name_key = CASE id WHEN $1 - 10 THEN 'hélène пётр 山田' ELSE 'é' || full_name_key END
+       WHERE id > $2 AND id % 10 = 0`,
+      [size, from],
+      UNLIMITED,
+    );
     await pool.query("VACUUM ANALYZE users", [], UNLIMITED);
     const [{ full_name }] = await database.query("SELECT full_name FROM users WHERE id = $1", [
       size - 7,
     ]);
+    const search =
+      (...words: string[]) =>
+      () =>
+        store.list({ ...ANY, search: words }, "0", 51);
+    const named = from === 0 ? 1 : 2;
     const reads = {
       get: [() => store.get(`${size - 7}`), "users_pkey", 1],
       username: [
@@ -55,7 +66,11 @@ export async function expectFlatCosts(small: number, large: number) {
         1,
       ],
       "deep page": [() => store.list(ANY, `${size - 1000}`, 51), "users_pkey", 51],
-      search: [() => store.list({ ...ANY, query: full_name.slice(1) }, "0", 51), "users_search", 1],
+      query: [() => store.list({ ...ANY, query: full_name.slice(1) }, "0", 51), "users_search", 1],
+      "plain search": [search(full_name.slice(1), "u"), "users_search", 1],
+      "accented search": [search("helene"), "users_search_forms", named],
+      "Cyrillic search": [search("петр"), "users_search_forms", named],
+      "Chinese search": [search("山"), "users_search_forms", named],
     } as const;
     const pages: Record<string, number> = {};
     for (const [name, [read, index, rows]] of Object.entries(reads)) {

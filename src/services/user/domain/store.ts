@@ -34,6 +34,8 @@ export interface UserFilter {
   readonly username: string | undefined;
   readonly email: string | undefined;
   readonly query: string | undefined;
+  /** Words that must all occur, whatever their accents. */
+  readonly search?: readonly string[] | undefined;
 }
 
 /** Each write commits together with its feed event. `versions`, if given, is the write's condition. */

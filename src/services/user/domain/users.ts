@@ -10,7 +10,9 @@ import {
 import type { UserApi } from "./api.js";
 import { createOnce } from "./create-once.js";
 import { staleEtag, userExists, userNotFound } from "./errors.js";
-import { cleanFields, cleanFilter, protoNameOf, type UserField, userFields } from "./fields.js";
+import { cleanFields, protoNameOf, type UserField, userFields } from "./fields.js";
+import { filterOf } from "./filter.js";
+import { fold } from "./fold.js";
 import { publicIdOf, STORED_ID, storedIdOf, toUser, versionsIn } from "./identity.js";
 import type { UserRecord, UserStore } from "./store.js";
 
@@ -68,15 +70,18 @@ export function createUsers(store: UserStore, watchUsers: UserApi["watchUsers"])
     },
 
     async listUsers(request) {
-      const filter = {
-        username: cleanFilter("username", request.username),
-        email: cleanFilter("email", request.email),
-        query: cleanFilter("query", request.query) || undefined,
-      };
+      const filter = filterOf(request);
+      // Tokens in use depend on this text, so a new filter must be absent from it unless it is set.
       const scope = JSON.stringify(["users", filter]);
       const size = pageSizeOf(request.pageSize);
       const after = readPageToken(scope, request.pageToken, STORED_ID) ?? "0";
-      const page = toPage(await store.list(filter, after, size + 1), size, scope, ({ id }) => id);
+      let records = await store.list(filter, after, size + 1);
+      // In a URL, the + of tam+x@example.com arrives as a space.
+      if (records.length === 0 && request.email.includes(" ")) {
+        const email = fold(request.email.replaceAll(" ", "+"));
+        records = await store.list({ ...filter, email }, after, size + 1);
+      }
+      const page = toPage(records, size, scope, ({ id }) => id);
       return { users: page.rows.map(toUser), nextPageToken: page.nextPageToken };
     },
 

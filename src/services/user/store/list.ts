@@ -1,15 +1,7 @@
 import { createBatcher, type Queryable } from "../../../kit/index.js";
 import type { UserRecord, UserStore } from "../domain/store.js";
 import { USER_COLUMNS } from "./columns.js";
-
-// The planner sees the values, so it drops the absent filters and picks an index for the rest.
-const FILTERED_PAGE = `
-  SELECT ${USER_COLUMNS} FROM users
-  WHERE id > $1
-    AND ($3::text IS NULL OR username_key = $3)
-    AND ($4::text IS NULL OR email_key = $4)
-    AND ($5::text IS NULL OR (username_key || E'\\n' || email_key || E'\\n' || full_name_key) LIKE $5)
-  ORDER BY id LIMIT $2`;
+import { filteredPage } from "./filtered-page.js";
 
 const PLAIN_PAGES = `
   SELECT asked.page::integer, found.*
@@ -32,13 +24,18 @@ export function createUserLister(
       const pages = asked.map((): UserRecord[] => []);
       for (const row of rows) pages[row.page - 1]?.push(row);
       // SQL promises no order here. Checking it costs far less than a sort of the whole batch would.
-      return pages.map((page) => page.sort((one, other) => Number(one.id) - Number(other.id)));
+      return pages.map((page) => page.sort(byId));
     },
   });
 
-  return ({ username, email, query }, afterId, limit) => {
-    if ((username ?? email ?? query) === undefined) return plainPage({ afterId, limit });
-    const pattern = query && `%${query.replace(/[\\%_]/g, "\\$&")}%`;
-    return database.query(FILTERED_PAGE, [afterId, limit, username, email, pattern]);
+  return (filter, afterId, limit) => {
+    const { username, email, query, search } = filter;
+    if ((username ?? email ?? query ?? search) === undefined) return plainPage({ afterId, limit });
+    return filteredPage(database, filter, afterId, limit);
   };
+}
+
+/** An id may be too large for a number. */
+function byId(one: UserRecord, other: UserRecord): number {
+  return one.id.length - other.id.length || (one.id < other.id ? -1 : 1);
 }

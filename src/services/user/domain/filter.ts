@@ -1,0 +1,30 @@
+import type { ListUsersRequest } from "../../../gen/user/v1/user_pb.js";
+import type { Plain } from "../../../kit/index.js";
+import { cleanFilter } from "./fields.js";
+import type { UserFilter } from "./store.js";
+
+// An apostrophe is no separator: it is left out on both sides, so o'brien finds OBrien too.
+const SEPARATORS = /[\s\p{Pd}\p{Ps}\p{Pe}−·・,;:"“”„«»‹›/、。،]+/u;
+const ONLY_IGNORED = /^[\p{M}'`‘-‛′\u02b9-\u02bf\u055a\u05f3\u0640\ua78c]*$/u;
+// Folding turns ´, as in O´Brien, into a space and a combining accent.
+const LOOSE_ACCENT = / [\u0300-\u036f]+/g;
+
+export function filterOf(request: Plain<ListUsersRequest>): UserFilter {
+  // Text pasted from a table holds tabs and line ends.
+  const search = cleanFilter("search", request.search.replace(/[\t\r\n]/g, " "));
+  return {
+    username: cleanFilter("username", request.username),
+    email: cleanFilter("email", request.email),
+    query: cleanFilter("query", request.query) || undefined,
+    search: search ? wordsOf(search) : undefined,
+  };
+}
+
+/** The distinct words of a folded text. A full stop parts words, except in an address. */
+function wordsOf(text: string): string[] {
+  const words = text
+    .replace(LOOSE_ACCENT, "")
+    .split(SEPARATORS)
+    .flatMap((word) => (word.includes("@") ? word : word.split(".")));
+  return [...new Set(words)].filter((word) => !ONLY_IGNORED.test(word));
+}

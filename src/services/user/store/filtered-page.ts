@@ -1,0 +1,59 @@
+import type { Queryable } from "../../../kit/index.js";
+import type { UserFilter, UserRecord } from "../domain/store.js";
+import { USER_COLUMNS } from "./columns.js";
+
+// These expressions are those of the indexes users_search and users_search_forms.
+const KEYS = `(username_key || E'\\n' || email_key || E'\\n' || full_name_key)`;
+const CHANGED_KEYS = "user_search_keys(username_key, email_key, full_name_key)";
+const FORMS = `user_search_form(${CHANGED_KEYS})`;
+
+/** The users after an id that pass a filter, in id order. */
+export async function filteredPage(
+  database: Queryable,
+  { username, email, query, search }: UserFilter,
+  afterId: string,
+  limit: number,
+): Promise<UserRecord[]> {
+  // Punctuation alone finds nobody.
+  if (search?.length === 0) return [];
+  const values: unknown[] = [afterId, limit];
+  const bind = (value: string): string => `$${values.push(value)}`;
+  const conditions = ["id > $1"];
+  if (username !== undefined) conditions.push(`username_key = ${bind(username)}`);
+  if (email !== undefined) conditions.push(`email_key = ${bind(email)}`);
+  if (query !== undefined) conditions.push(`${KEYS} LIKE ${bind(containing(query))}`);
+  const words = (search ?? []).map((word) => testsOf(bind(word), bind(containing(word))));
+  conditions.push(...words.map(({ indexed }) => indexed));
+  const candidates = `FROM users WHERE ${conditions.join(" AND ")} ORDER BY id`;
+  if (words.length === 0)
+    return database.query(`SELECT ${USER_COLUMNS} ${candidates} LIMIT $2`, values);
+
+  // OFFSET keeps the costly exact tests outside the sort, so they stop when the page is full. The
+  // outer query keeps the order; saying so again would make the planner overlook the limit.
+  return database.query(
+    `SELECT ${USER_COLUMNS} FROM (SELECT * ${candidates} OFFSET 0) AS users
+     WHERE ${words.map(({ exact }) => exact).join(" AND ")} LIMIT $2`,
+    values,
+  );
+}
+
+function containing(text: string): string {
+  return `%${text.replace(/[\\%_]/g, "\\$&")}%`;
+}
+
+/**
+ * A word is in the keys as they are, if it is ASCII, or in the search form of those that have one.
+ * `indexed` lets a few more users through. The planner works out all that depends on the word alone.
+ */
+function testsOf(word: string, pattern: string): { indexed: string; exact: string } {
+  // A form's second line is another spelling, which is for stored names only.
+  const formOf = (text: string): string => `split_part(user_search_form(${text}), E'\\n', 1)`;
+  const form = formOf(word);
+  const grams = `user_search_grams(${form})`;
+  const inKeys = `octet_length(${form}) = length(${form}) AND ${KEYS} LIKE ${formOf(pattern)}`;
+  const inKeysOr = (test: string): string => `(${inKeys} OR ${CHANGED_KEYS} <> '' AND ${test})`;
+  return {
+    indexed: `(${grams} = '{}' OR ${inKeysOr(`user_search_grams(${FORMS}) @> ${grams}`)})`,
+    exact: inKeysOr(`strpos(${FORMS}, ${form}) > 0`),
+  };
+}
