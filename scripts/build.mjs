@@ -1,4 +1,5 @@
-// Compiles src/ to dist/. With --if-stale, only when the sources have changed since the last build.
+// Compiles src/ to dist/, and bundles the console there. With --if-stale, only when the sources
+// have changed since the last build.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import * as fs from "node:fs";
@@ -9,6 +10,7 @@ process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 const STAMP = "dist/.sources";
 const BIN = "cli/main.js";
 const TSC = "node_modules/typescript/bin/tsc";
+const CONSOLE = "src/console/browser";
 
 function filesIn(folder) {
   if (!fs.existsSync(folder)) return [];
@@ -57,6 +59,28 @@ function copyGoogleProtos() {
   }
 }
 
+function compile(...args) {
+  return spawnSync(process.execPath, [TSC, ...args], { stdio: "inherit" }).status === 0;
+}
+
+/** Gives whether it worked; esbuild prints its own errors. */
+async function bundleConsole(outdir) {
+  const { build } = await import("esbuild");
+  return build({
+    entryPoints: ["app.tsx", "app.css", "icon.svg"].map((name) => `${CONSOLE}/${name}`),
+    outdir,
+    bundle: true,
+    minify: true,
+    format: "esm",
+    target: ["chrome123", "firefox124", "safari17.5"],
+    loader: { ".svg": "copy" },
+    banner: { js: `/*! Includes Preact.\n${read("node_modules/preact/LICENSE")}*/` },
+  }).then(
+    () => true,
+    (error) => (error.errors === undefined ? Promise.reject(error) : false),
+  );
+}
+
 copyGoogleProtos();
 const sources = hashSources();
 if (process.argv.includes("--if-stale")) {
@@ -68,12 +92,14 @@ if (process.argv.includes("--if-stale")) {
 fs.mkdirSync("node_modules/.cache", { recursive: true });
 const fresh = fs.mkdtempSync("node_modules/.cache/build-");
 try {
-  const { status } = spawnSync(process.execPath, [TSC, "-p", ".", "--outDir", fresh], {
-    stdio: "inherit",
-  });
+  const steps = [
+    compile("-p", ".", "--outDir", fresh),
+    compile("-p", CONSOLE),
+    await bundleConsole(join(fresh, "console/assets")),
+  ];
   publish(fresh);
-  if (status === 0) fs.writeFileSync(STAMP, sources);
-  process.exitCode = status ?? 1;
+  if (steps.includes(false)) process.exitCode = 1;
+  else fs.writeFileSync(STAMP, sources);
 } finally {
   fs.rmSync(fresh, { recursive: true, force: true });
 }

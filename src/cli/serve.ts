@@ -35,5 +35,6 @@ function serve(load: () => Promise<ServiceDefinition>): Promise<void> {
 
 async function startGateway(options: AppOptions): Promise<RunningApp> {
   const gateway = await import("../gateway/start-gateway.js");
-  return gateway.startGateway(await builtInAtGateway(), options);
+  const { consolePages } = await import("../console/pages.js");
+  return gateway.startGateway(await builtInAtGateway(), { ...options, pages: consolePages });
 }

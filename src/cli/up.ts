@@ -31,6 +31,7 @@ export function addUpCommand(program: Command): void {
 
 async function up(flags: UpFlags, { env, logger }: AppOptions): Promise<RunningStack> {
   const { loopbackRanges, startStack } = await import("../local/up.js");
+  const { consolePages } = await import("../console/pages.js");
   const services = [
     { definition: await builtIn.user(), port: parseSetting("--user-port", port, flags.userPort) },
     {
@@ -46,6 +47,7 @@ async function up(flags: UpFlags, { env, logger }: AppOptions): Promise<RunningS
     {
       services: [...services, ...added.map((definition) => ({ definition, port: 0 }))],
       known: await builtInAtGateway(),
+      pages: consolePages,
       gatewayPort,
     },
     { env: { ...env, CALLER_ALLOW_CIDRS: lentRanges ?? env.CALLER_ALLOW_CIDRS }, logger },

@@ -1,0 +1,40 @@
+import type { Client, RequestOptions } from "./client.js";
+import { type ApiError, toApiError } from "./errors.js";
+
+export type Scope = "calls:read" | "calls:write" | "users:read" | "users:write";
+
+const READ_ONE: RequestOptions = { query: { page_size: 1 } };
+// The gateway checks the scope first, and then refuses a body that is not an object. So this
+// tells whether a key may write, and reaches no service.
+const WRITE_NOTHING: RequestOptions = { method: "POST", body: [] };
+
+const PROBES: readonly (readonly [Scope, string, RequestOptions])[] = [
+  ["calls:write", "calls", WRITE_NOTHING],
+  ["users:write", "users", WRITE_NOTHING],
+  ["calls:read", "calls", READ_ONE],
+  ["users:read", "users", READ_ONE],
+];
+
+/**
+ * The scopes that a key has not been refused. Rejects if the key is bad or the gateway is away.
+ * It asks one at a time, so that a wrong key counts as one failed login.
+ */
+export async function findScopes(client: Client): Promise<Scope[]> {
+  const scopes: Scope[] = [];
+  for (const [scope, path, options] of PROBES) {
+    const error = await client.json(path, options).then(() => undefined, toApiError);
+    if (error !== undefined && (error.reason === "" || isBadKey(error))) throw error;
+    if (error?.reason !== "MISSING_SCOPE") scopes.push(scope);
+  }
+  return scopes;
+}
+
+export function isBadKey({ status, reason }: ApiError): boolean {
+  return status === 401 || reason === "TOO_MANY_FAILED_LOGINS";
+}
+
+/** The scope that an error says the key lacks, if any. */
+export function missingScopeOf({ reason, message }: ApiError): Scope | undefined {
+  if (reason !== "MISSING_SCOPE") return undefined;
+  return PROBES.map(([scope]) => scope).find((scope) => message.includes(scope));
+}

@@ -1,0 +1,9 @@
+import type { Client } from "../api/client.js";
+
+/** Which calls the view shows. The overview and the history both follow it. */
+export interface Selection {
+  readonly client: Client;
+  readonly filter: { readonly since: number; readonly host: string };
+  /** Goes up with each refresh. */
+  readonly version: number;
+}

@@ -1,0 +1,62 @@
+import { useEffect, useState } from "preact/hooks";
+import type { Client, RequestOptions } from "../api/client.js";
+import { type ApiError, toApiError } from "../api/errors.js";
+
+export interface Resource<Data> {
+  /** While loading, this is still the reply before, so that the page does not jump. */
+  readonly data?: Data;
+  readonly error?: ApiError;
+  /** The query has changed, and its reply has not come yet. */
+  readonly isLoading: boolean;
+  reload(): void;
+}
+
+/** A GET that is sent again whenever its query or `version` changes. */
+export function useResource<Data>(
+  client: Client,
+  path: string,
+  query: RequestOptions["query"],
+  version: number,
+): Resource<Data> {
+  const [attempt, setAttempt] = useState(0);
+  const [outcome, setOutcome] = useState<{ asked?: string; data?: Data; error?: ApiError }>({});
+  const asked = JSON.stringify([query, attempt]);
+  useEffect(() => {
+    const controller = new AbortController();
+    const { signal } = controller;
+    client.json<Data>(path, { query, signal }).then(
+      (data) => signal.aborted || setOutcome({ asked, data }),
+      (error) => signal.aborted || setOutcome({ asked, error: toApiError(error) }),
+    );
+    return () => controller.abort();
+  }, [client, path, asked, version]);
+
+  const isLoading = outcome.asked !== asked;
+  return {
+    data: outcome.data,
+    error: isLoading ? undefined : outcome.error,
+    isLoading,
+    reload: () => setAttempt(attempt + 1),
+  };
+}
+
+interface Action {
+  readonly isBusy: boolean;
+  readonly error?: ApiError;
+  /** Does nothing while earlier work is still running. */
+  run(work: () => Promise<void>): Promise<void>;
+}
+
+/** The progress and the failure of something that the person asked for. */
+export function useAction(): Action {
+  const [state, setState] = useState<Omit<Action, "run">>({ isBusy: false });
+  return {
+    ...state,
+    async run(work) {
+      if (state.isBusy) return;
+      setState({ isBusy: true });
+      const error = await work().then(() => undefined, toApiError);
+      setState({ isBusy: false, error });
+    },
+  };
+}
