@@ -1,8 +1,11 @@
+import type { Context } from "@opentelemetry/api";
+import { collectTraces, runInTraces } from "./joined-traces.js";
+
 export interface BatcherOptions<Input, Output> {
   /** Gives one result for each input, in order. A result that is a promise may fail alone. */
   readonly run: (inputs: Input[]) => Promise<(Output | Promise<Output>)[]>;
   readonly maxSize: number;
-  /** True while the current request must not share its work, such as when it is being traced. */
+  /** Has no effect, and goes once nothing passes it. */
   readonly skipBatching?: () => boolean;
 }
 
@@ -14,20 +17,23 @@ interface Waiter<Output> {
 /**
  * Joins the calls of one event-loop turn. It waits on no timer and keeps no result, and a call never
  * joins a batch that has been sent, so a read that starts after a write sees that write.
+ * The spans that `run` makes appear in the trace of each call.
  */
 export function createBatcher<Input, Output>(
   options: BatcherOptions<Input, Output>,
 ): (input: Input) => Promise<Output> {
-  const { run, maxSize, skipBatching } = options;
+  const { run, maxSize } = options;
   let inputs: Input[] = [];
   let waiters: Waiter<Output>[] = [];
+  let traces: Context[] = [];
 
   function flush(): void {
     if (inputs.length === 0) return;
-    const [batch, waiting] = [inputs, waiters];
+    const [batch, waiting, traced] = [inputs, waiters, traces];
     inputs = [];
     waiters = [];
-    run(batch).then(
+    traces = [];
+    runInTraces(traced, async () => run(batch)).then(
       (outputs) => {
         for (const [index, waiter] of waiting.entries()) waiter.resolve(outputs[index] as Output);
       },
@@ -37,13 +43,12 @@ export function createBatcher<Input, Output>(
     );
   }
 
-  return (input) => {
-    if (skipBatching?.()) return run([input]).then(([output]) => output as Output);
-    return new Promise((resolve, reject) => {
+  return (input) =>
+    new Promise((resolve, reject) => {
+      collectTraces(traces);
       waiters.push({ resolve, reject });
       const size = inputs.push(input);
       if (size === maxSize) flush();
       else if (size === 1) setImmediate(flush);
     });
-  };
 }

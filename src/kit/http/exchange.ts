@@ -1,5 +1,6 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
+import type { Span } from "@opentelemetry/api";
 import type { RequestContext } from "../core/context.js";
 import type { DomainError } from "../core/errors.js";
 
@@ -30,6 +31,8 @@ export interface Exchange {
   error: DomainError | undefined;
   /** Set while tracing, for the request's log line. */
   traceId: string | undefined;
+  /** While tracing: the request's span, then its copies in the traces that have joined it. */
+  spans?: readonly Span[];
 }
 
 /** A protocol family on the port: REST or RPC. */

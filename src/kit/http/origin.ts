@@ -1,23 +1,41 @@
 import { isIP } from "node:net";
-import { type HttpRequest, headerOf } from "./exchange.js";
+import { type HttpRequest, headerOf, isHttp2 } from "./exchange.js";
 
 const LOOPBACK_ADDRESS = /^(::ffff:)?127\.\d+\.\d+\.\d+$|^::1$/;
+// What browsers offer over plain HTTP, and with a Range header.
+const BROWSER_ENCODINGS = /^(gzip, deflate|identity)/;
 
 /** Whether a host name or address, with or without brackets, can only mean this machine. */
 export function isLoopbackHost(host: string): boolean {
   return /(^|\.)localhost$/.test(host) || LOOPBACK_ADDRESS.test(unbracket(host));
 }
 
-/**
- * The origin of the web page behind a request, if there is one. A GET to a page's own origin has no
- * Origin header, and over plain HTTP to a name, no Sec-Fetch headers either. It still has an
- * Accept-Language, which a script cannot remove and other programs do not send without those.
- */
+/** The origin of the web page behind a request, if there is one. */
 export function pageOriginOf(request: HttpRequest): string | undefined {
-  const { headers } = request;
-  if (headers.origin !== undefined) return headers.origin;
-  const isPlainBrowser = "accept-language" in headers && !("sec-fetch-mode" in headers);
-  return isPlainBrowser ? `http://${headers.host?.toLowerCase()}` : undefined;
+  const { origin, host } = request.headers;
+  if (origin !== undefined) return origin;
+  return host !== undefined && isPageRead(request) ? `http://${host.toLowerCase()}` : undefined;
+}
+
+/**
+ * A browser's GET to the page's own origin has no Origin header, and over plain HTTP/1.1 to a name,
+ * no Sec-Fetch headers either. It still has an Accept-Language, which a script cannot remove.
+ * A browser's RPCs have an Origin, and it speaks HTTP/2 only over TLS, where it sends Sec-Fetch.
+ */
+function isPageRead(request: HttpRequest): boolean {
+  const { headers, method } = request;
+  const language = headers["accept-language"];
+  if (language === undefined || "sec-fetch-mode" in headers) return false;
+  if (method === "POST" && isRpcClient(request)) return false;
+  if (isHttp2(request) || "encrypted" in request.socket) return false;
+  // Deno sends `*`. A script can too, but it cannot change its browser's Accept-Encoding.
+  return language !== "*" || BROWSER_ENCODINGS.test(headerOf(request, "accept-encoding") ?? "");
+}
+
+/** Whether the headers are those of a gRPC, gRPC-Web or Connect library. */
+export function isRpcClient({ headers }: HttpRequest): boolean {
+  const type = headers["content-type"] ?? "";
+  return /^application\/(grpc|connect\+)/i.test(type) || "connect-protocol-version" in headers;
 }
 
 /** Whether a page of this origin was served by the port that the request came to. */

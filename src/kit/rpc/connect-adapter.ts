@@ -1,29 +1,27 @@
 import type { ServerResponse } from "node:http";
 import type { DescMethod } from "@bufbuild/protobuf";
+import { createConnectRouter, createContextValues } from "@connectrpc/connect";
 import {
-  createConnectRouter,
-  createContextKey,
-  createContextValues,
-  type HandlerContext,
-} from "@connectrpc/connect";
-import type { UniversalHandler } from "@connectrpc/connect/protocol";
+  pipe,
+  readAllBytes,
+  type UniversalHandler,
+  type UniversalServerResponse,
+} from "@connectrpc/connect/protocol";
 import {
   compressionBrotli,
   compressionGzip,
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
 import type { StreamOperation, UnaryOperation } from "../core/api.js";
-import { toConnectError, toDomainError } from "../core/error-mapping.js";
-import { canceled, DomainError } from "../core/errors.js";
+import { toConnectError } from "../core/error-mapping.js";
+import { canceled } from "../core/errors.js";
 import { MAX_BODY_BYTES } from "../http/body.js";
-import { canReply, type Exchange } from "../http/exchange.js";
-import { jsonOptions, timeoutHeaderOf } from "./wire.js";
-
-interface Call {
-  readonly exchange: Exchange;
-  invoked: boolean;
-}
-const callKey = createContextKey<Call | undefined>(undefined);
+import { canReply, type Exchange, type HttpRequest } from "../http/exchange.js";
+import { timeoutHeaderOf } from "./deadline.js";
+import { type AdaptedCall, callKey, implementationOf } from "./implementation.js";
+import type { JsonOptions } from "./json-options.js";
+import { asRefusal, errorIn, TOO_DEEP } from "./refusal.js";
+import { binaryTypeOf, fromWebText, isWebText, textTypeOf, toWebText } from "./web-text.js";
 
 /** `body` stands in for the request's, if that has been read already. */
 export type ConnectAdapter = (
@@ -36,11 +34,8 @@ export type ConnectAdapter = (
 export function createConnectAdapter(
   method: DescMethod,
   operation: UnaryOperation | StreamOperation,
+  jsonOptions: JsonOptions,
 ): ConnectAdapter {
-  const implementation =
-    method.methodKind === "unary"
-      ? unary(operation as UnaryOperation)
-      : stream(operation as StreamOperation);
   const router = createConnectRouter({
     readMaxBytes: MAX_BODY_BYTES,
     acceptCompression: [compressionGzip, compressionBrotli],
@@ -48,82 +43,75 @@ export function createConnectAdapter(
     compressMinBytes: Number.MAX_SAFE_INTEGER,
     jsonOptions,
     // The descriptor is known only at run time, so Connect's per-method typing has nothing to check.
-  }).rpc(method, implementation as never);
+  }).rpc(method, implementationOf(method, operation) as never);
   const handler = router.handlers[0] as UniversalHandler;
 
   return async (exchange, hasValidTimeout, body) => {
     const { request, context } = exchange;
-    const call: Call = { exchange, invoked: false };
-    const header = new Headers();
-    for (const [name, value] of Object.entries(request.headers)) {
-      if (/^(content|accept|connect|grpc)-/.test(name)) header.set(name, String(value));
-    }
-    // The tier keeps the deadline. A malformed one is left in, for Connect to refuse.
-    if (hasValidTimeout) header.delete(timeoutHeaderOf(request));
-
+    const call: AdaptedCall = { exchange, invoked: false };
+    const isText = isWebText(request);
+    const chunks = body === undefined ? chunksOf(request) : once(body);
     const reply = await handler({
       httpVersion: request.httpVersion,
       method: request.method ?? "",
       url: `http://service${request.url}`,
-      header,
-      body: body === undefined ? chunksOf(exchange) : once(body),
+      header: protocolHeadersOf(request, hasValidTimeout),
+      body: isText ? fromWebText(chunks) : chunks,
       signal: context.signal,
       contextValues: createContextValues().set(callKey, call),
     });
-    if (!call.invoked)
-      exchange.error ??= new DomainError("invalid_argument", "MALFORMED_RPC", "malformed RPC");
-    if (!canReply(exchange)) return void reply.body?.[Symbol.asyncIterator]().return?.();
-
-    const response = exchange.response as ServerResponse;
-    for (const [name, value] of Object.entries(exchange.replyHeaders))
-      response.setHeader(name, `${value}`);
-    // It fails only when the client has gone, which the server notices and logs.
-    await universalResponseToNodeResponse(reply, response).catch(() => {});
+    if (!call.invoked) await noteRefusal(exchange, reply);
+    await send(exchange, isText ? asWebText(reply) : reply);
   };
 }
 
-function unary(
-  operation: UnaryOperation,
-): (request: object, context: HandlerContext) => Promise<object> {
-  return async (request, handlerContext) => {
-    const exchange = begin(handlerContext);
-    try {
-      return await operation(request, exchange.context);
-    } catch (error) {
-      throw fail(exchange, error);
-    }
-  };
+function protocolHeadersOf(request: HttpRequest, hasValidTimeout: boolean): Headers {
+  const headers = new Headers();
+  for (const [name, value] of Object.entries(request.headers)) {
+    if (name === "content-type") headers.set(name, binaryTypeOf(String(value)));
+    else if (/^(content|accept|connect|grpc)-/.test(name)) headers.set(name, String(value));
+  }
+  // The tier keeps the deadline. A malformed one is left in, for Connect to refuse.
+  if (hasValidTimeout) headers.delete(timeoutHeaderOf(request));
+  return headers;
 }
 
-function stream(
-  operation: StreamOperation,
-): (request: object, context: HandlerContext) => AsyncIterable<object> {
-  return async function* (request, handlerContext) {
-    const exchange = begin(handlerContext);
-    try {
-      yield* operation(request, exchange.context);
-      // A shutdown ends a stream cleanly; a deadline is the client's to hear about.
-      if (exchange.context.cancellation?.code === "deadline_exceeded")
-        throw exchange.context.cancellation;
-    } catch (error) {
-      throw fail(exchange, error);
-    }
-  };
+/** Throws where our own error is to replace Connect's. */
+async function noteRefusal(exchange: Exchange, reply: UniversalServerResponse): Promise<void> {
+  const body = reply.body ? await readAllBytes(reply.body, 2 ** 31) : new Uint8Array();
+  if (reply.body) reply.body = once(body);
+  const refusal = exchange.context.cancellation ?? asRefusal(errorIn(reply, body));
+  if (refusal.reason === TOO_DEEP) throw refusal;
+  exchange.error ??= refusal;
 }
 
-function begin(handlerContext: HandlerContext): Exchange {
-  const call = handlerContext.values.get(callKey) as Call;
-  call.invoked = true;
-  return call.exchange;
+function asWebText(reply: UniversalServerResponse): UniversalServerResponse {
+  const { header, body } = reply;
+  if (header === undefined || body === undefined) return reply;
+  header.set("content-type", textTypeOf(header.get("content-type") ?? ""));
+  async function* encode(frames: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
+    for await (const frame of frames) yield toWebText(frame);
+  }
+  return { ...reply, body: pipe(body, encode, { propagateDownStreamError: true }) };
 }
 
-function fail(exchange: Exchange, error: unknown): Error {
-  exchange.error ??= toDomainError(error);
-  return toConnectError(exchange.error);
+async function send(exchange: Exchange, reply: UniversalServerResponse): Promise<void> {
+  if (!canReply(exchange)) {
+    // Lets the handler's `finally` run. Connect's wrappers pass this on only once they have started.
+    const frames = reply.body?.[Symbol.asyncIterator]();
+    await frames?.next();
+    await frames?.return?.();
+    return;
+  }
+  const response = exchange.response as ServerResponse;
+  for (const [name, value] of Object.entries(exchange.replyHeaders))
+    response.setHeader(name, `${value}`);
+  // It fails only when the client has gone, which the server notices and logs.
+  await universalResponseToNodeResponse(reply, response).catch(() => {});
 }
 
 /** If Connect stops reading, the rest is discarded, so the connection stays usable. */
-async function* chunksOf({ request }: Exchange): AsyncIterable<Uint8Array> {
+async function* chunksOf(request: HttpRequest): AsyncIterable<Uint8Array> {
   try {
     yield* request.iterator({ destroyOnReturn: false });
     if (request.aborted) throw toConnectError(canceled());

@@ -11,9 +11,8 @@ import type { UnaryOperation } from "../core/api.js";
 import { MAX_BODY_BYTES, readBody } from "../http/body.js";
 import { canReply, type Exchange, type HttpRequest, isHttp2, sendReply } from "../http/exchange.js";
 import type { ConnectAdapter } from "./connect-adapter.js";
-import { jsonOptions } from "./wire.js";
-
-const FRAME_HEADER_BYTES = 5;
+import type { JsonOptions } from "./json-options.js";
+import { FRAME_HEADER_BYTES } from "./wire.js";
 
 export type PlainForm = "connect+proto" | "connect+json" | "grpc";
 
@@ -43,6 +42,7 @@ export function plainFormOf(request: HttpRequest): PlainForm | undefined {
 export function createPlainUnaryHandler(
   method: DescMethod,
   operation: UnaryOperation,
+  jsonOptions: JsonOptions,
   connectAdapter: ConnectAdapter,
 ): (exchange: Exchange, form: PlainForm) => Promise<void> {
   const { input, output } = method;
@@ -75,7 +75,12 @@ export function createPlainUnaryHandler(
     else if (form === "connect+proto")
       sendReply(exchange, 200, { "content-type": "application/proto" }, toBinary(output, reply));
     else
-      sendReply(exchange, 200, { "content-type": "application/json" }, toJsonString(output, reply));
+      sendReply(
+        exchange,
+        200,
+        { "content-type": "application/json" },
+        toJsonString(output, reply, jsonOptions),
+      );
   };
 }
 

@@ -1,10 +1,11 @@
 import {
-  createRegistry,
+  type DescExtension,
   type DescFile,
   type DescService,
   type MessageInitShape,
   toBinary,
 } from "@bufbuild/protobuf";
+import { nestedTypes } from "@bufbuild/protobuf/reflect";
 import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
 import { Code } from "@connectrpc/connect";
 import { file_google_rpc_error_details } from "../../gen/google/rpc/error_details_pb.js";
@@ -12,6 +13,7 @@ import * as v1 from "../../gen/grpc/reflection/v1/reflection_pb.js";
 import * as v1alpha from "../../gen/grpc/reflection/v1alpha/reflection_pb.js";
 import type { RequestContext } from "../core/context.js";
 import { withImports } from "../core/descriptors.js";
+import { symbolsOf } from "./symbols.js";
 import type { RpcBinding } from "./tier.js";
 
 type Question = v1.ServerReflectionRequest["messageRequest"];
@@ -32,12 +34,17 @@ export function reflectionBindings(described: readonly DescService[]): RpcBindin
       requests: AsyncIterable<v1.ServerReflectionRequest>,
       context: RequestContext,
     ): AsyncIterable<object> {
-      for await (const { host, messageRequest } of untilCancelled(requests, context)) {
-        yield {
-          validHost: host,
-          originalRequest: { host, messageRequest },
-          messageResponse: answer(messageRequest),
-        };
+      try {
+        for await (const { host, messageRequest } of requests) {
+          yield {
+            validHost: host,
+            originalRequest: { host, messageRequest },
+            messageResponse: answer(messageRequest),
+          };
+        }
+      } catch (error) {
+        // Tools keep this stream open, and a shutdown leaves none of their questions unanswered.
+        if (context.cancellation === undefined) throw error;
       }
     },
   };
@@ -47,7 +54,14 @@ export function reflectionBindings(described: readonly DescService[]): RpcBindin
 function createAnswerer(services: readonly DescService[]): (question: Question) => Answer {
   // The error details are here so that a client can print them.
   const files = withImports([...services.map(({ file }) => file), file_google_rpc_error_details]);
-  const registry = createRegistry(...files);
+  const symbols = new Map(
+    files.flatMap((file) => symbolsOf(file).map((symbol) => [symbol, file] as const)),
+  );
+  const extensions = files
+    .flatMap((file) => [...nestedTypes(file)])
+    .filter((type) => type.kind === "extension");
+  const extensionsOf = (typeName: string): DescExtension[] =>
+    extensions.filter(({ extendee }) => extendee.typeName === typeName);
   const encode = ({ proto }: DescFile): Uint8Array => toBinary(FileDescriptorProtoSchema, proto);
   const fileAnswer = (file: DescFile | undefined): Answer =>
     file === undefined
@@ -66,23 +80,19 @@ function createAnswerer(services: readonly DescService[]): (question: Question) 
         };
       case "fileByFilename":
         return fileAnswer(files.find(({ proto }) => proto.name === question.value));
-      case "fileContainingSymbol": {
-        // Methods and fields are not in the registry; they are found through what holds them.
-        const member = question.value.slice(question.value.lastIndexOf(".") + 1);
-        const holder = registry.get(question.value.slice(0, -member.length - 1));
-        const members =
-          holder?.kind === "service"
-            ? holder.methods
-            : holder?.kind === "message"
-              ? holder.fields
-              : [];
-        const isMember = members.some(({ name }) => name === member);
-        return fileAnswer((isMember ? holder : registry.get(question.value))?.file);
+      case "fileContainingSymbol":
+        return fileAnswer(symbols.get(question.value.replace(/^\./, "")));
+      case "fileContainingExtension": {
+        const { containingType, extensionNumber } = question.value;
+        const found = extensionsOf(containingType).find(({ number }) => number === extensionNumber);
+        return fileAnswer(found?.file);
       }
-      case "allExtensionNumbersOfType":
-        return registry.getMessage(question.value) === undefined
-          ? notFound
-          : { case: "allExtensionNumbersResponse", value: { baseTypeName: question.value } };
+      case "allExtensionNumbersOfType": {
+        if (!symbols.has(question.value)) return notFound;
+        const extensionNumber = extensionsOf(question.value).map(({ number }) => number);
+        const value = { baseTypeName: question.value, extensionNumber };
+        return { case: "allExtensionNumbersResponse", value };
+      }
       default:
         return notFound;
     }
@@ -93,21 +103,3 @@ const notFound: Answer = {
   case: "errorResponse",
   value: { errorCode: Code.NotFound, errorMessage: "not found" },
 };
-
-/** Ends when the request is cancelled, even while the client is silent. */
-async function* untilCancelled<Item>(
-  source: AsyncIterable<Item>,
-  context: RequestContext,
-): AsyncIterable<Item> {
-  const iterator = source[Symbol.asyncIterator]();
-  let stopWaiting = (): void => {};
-  context.onCancel(() => stopWaiting());
-  while (context.cancellation === undefined) {
-    const next = await new Promise<IteratorResult<Item>>((resolve, reject) => {
-      stopWaiting = () => resolve({ done: true, value: undefined });
-      iterator.next().then(resolve, reject);
-    });
-    if (next.done) return;
-    yield next.value;
-  }
-}

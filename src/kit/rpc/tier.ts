@@ -3,9 +3,13 @@ import { operationOf, type UnaryOperation, unlessCancelled } from "../core/api.j
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError } from "../core/errors.js";
 import { type Exchange, type HttpRequest, headerOf, type Tier } from "../http/exchange.js";
+import { isRpcClient } from "../http/origin.js";
 import { createConnectAdapter } from "./connect-adapter.js";
+import { applyDeadline, unlessLate } from "./deadline.js";
+import { sendRpcError } from "./error-reply.js";
+import { type JsonOptions, jsonOptionsOf } from "./json-options.js";
 import { createPlainUnaryHandler, plainFormOf } from "./plain-unary.js";
-import { applyDeadline, isGrpc, JOINED_HEADER, PRINCIPAL_HEADER, sendRpcError } from "./wire.js";
+import { JOINED_HEADER, PRINCIPAL_HEADER, UNKNOWN_METHOD } from "./wire.js";
 
 export interface RpcBinding {
   readonly service: DescService;
@@ -29,8 +33,9 @@ type MethodHandler = (exchange: Exchange) => Promise<void>;
 export function createRpcTier({ bindings, adapterOnly = false }: RpcOptions): RpcTier {
   const handlers = new Map<string, MethodHandler>();
   for (const { service, api } of bindings) {
+    const jsonOptions = jsonOptionsOf(service);
     for (const method of service.methods) {
-      handlers.set(pathOf(method), createMethodHandler(method, api, adapterOnly));
+      handlers.set(pathOf(method), createMethodHandler(method, api, jsonOptions, adapterOnly));
     }
   }
   return {
@@ -43,17 +48,24 @@ export function createRpcTier({ bindings, adapterOnly = false }: RpcOptions): Rp
       exchange.route = exchange.path;
       exchange.context.principal = headerOf(exchange.request, PRINCIPAL_HEADER) ?? "";
       exchange.context.joinedRequestIds = headerOf(exchange.request, JOINED_HEADER);
-      handler(exchange).catch((error) => sendRpcError(exchange, toDomainError(error)));
+      handler(exchange).catch((error) =>
+        sendRpcError(exchange, exchange.context.cancellation ?? toDomainError(error)),
+      );
     },
   };
 }
 
-function createMethodHandler(method: DescMethod, api: object, adapterOnly: boolean): MethodHandler {
-  const operation = unlessCancelled(operationOf<UnaryOperation>(api, method));
-  const connectAdapter = createConnectAdapter(method, operation);
+function createMethodHandler(
+  method: DescMethod,
+  api: object,
+  jsonOptions: JsonOptions,
+  adapterOnly: boolean,
+): MethodHandler {
+  const operation = unlessCancelled(unlessLate(operationOf<UnaryOperation>(api, method)));
+  const connectAdapter = createConnectAdapter(method, operation, jsonOptions);
   const plain =
     method.methodKind === "unary" && !adapterOnly
-      ? createPlainUnaryHandler(method, operation, connectAdapter)
+      ? createPlainUnaryHandler(method, operation, jsonOptions, connectAdapter)
       : undefined;
   const streaming = streamingOf(method);
   return (exchange) => {
@@ -78,14 +90,11 @@ export function streamingOf({ methodKind }: DescMethod): Exchange["streaming"] {
 /** Whether a client expects an RPC reply, even to a method that does not exist. */
 export function speaksRpc(request: HttpRequest): boolean {
   if (request.method !== "POST" || request.url?.startsWith("/api/")) return false;
-  return isGrpc(request) || "connect-protocol-version" in request.headers;
+  return isRpcClient(request);
 }
 
 export function unknownMethod(): DomainError {
-  return new DomainError(
-    "unimplemented",
-    "UNKNOWN_METHOD",
-    "no such RPC method; GET / lists them",
-    { httpStatus: 405 },
-  );
+  return new DomainError("unimplemented", UNKNOWN_METHOD, "no such RPC method; GET / lists them", {
+    httpStatus: 404,
+  });
 }

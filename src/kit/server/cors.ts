@@ -8,6 +8,8 @@ const EXPOSED_HEADERS = [
   "Grpc-Status, Grpc-Message, Grpc-Status-Details-Bin",
 ].join(", ");
 
+const ANY_HOST = /^(.*:\/\/)?[*.]+(:[\d*]+)?$/;
+
 export interface CorsPolicy {
   /** Origins in which `*` stands for any text. Undefined means loopback origins. */
   readonly origins: readonly string[] | undefined;
@@ -19,11 +21,14 @@ export interface CorsPolicy {
 export function createCors(policy: CorsPolicy): (exchange: Exchange) => boolean {
   const isListed = matcherOf(policy.origins);
   const allowsAny = policy.origins?.includes("*") === true;
+  // Cookies and client certificates go only with sites that the operator has named.
+  const named = policy.origins?.filter((pattern) => !ANY_HOST.test(pattern)) ?? [];
+  const isNamed = matcherOf(named);
 
   return (exchange) => {
     const { request, replyHeaders } = exchange;
     const origin = pageOriginOf(request);
-    if (!allowsAny) replyHeaders.vary = "Origin";
+    if (!allowsAny || named.length > 0) replyHeaders.vary = "Origin";
     if (origin === undefined) return true;
 
     const isPreflight =
@@ -38,7 +43,9 @@ export function createCors(policy: CorsPolicy): (exchange: Exchange) => boolean 
       return false;
     }
 
-    replyHeaders["access-control-allow-origin"] = allowsAny ? "*" : origin;
+    const withCredentials = isNamed(origin);
+    replyHeaders["access-control-allow-origin"] = allowsAny && !withCredentials ? "*" : origin;
+    if (withCredentials) replyHeaders["access-control-allow-credentials"] = "true";
     replyHeaders["access-control-expose-headers"] = EXPOSED_HEADERS;
     if (!isPreflight) return true;
     exchange.route = "preflight";

@@ -1,8 +1,6 @@
-import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
+import { Counter, collectDefaultMetrics, Gauge, Registry } from "prom-client";
 import type { Exchange } from "../http/exchange.js";
-import { methodOf, statusOf } from "./labels.js";
-
-const SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10];
+import { createRequestMetrics } from "./request-metrics.js";
 
 /** One number, or one for each value of the label. */
 type Reading = number | Readonly<Record<string, number>>;
@@ -35,36 +33,11 @@ export function createMetrics(): Metrics {
   for (const kind of ["handles", "requests", "resources"])
     registry.removeSingleMetric(`nodejs_active_${kind}_total`);
 
-  const requests = new Counter({
-    name: "twotier_requests_total",
-    help: "Finished requests. RPC outcomes are given as the status that REST would have.",
-    labelNames: ["route", "method", "status", "reason"],
-    registers: [registry],
-  });
-  const duration = new Histogram({
-    name: "twotier_request_duration_seconds",
-    help: "Time from a request's headers to the end of its reply; streams are left out.",
-    labelNames: ["route", "method"],
-    buckets: SECONDS,
-    registers: [registry],
-  });
-
   return {
     registry,
     contentType: registry.contentType,
     render: () => registry.metrics(),
-    observe(exchange) {
-      const { route } = exchange;
-      const method = methodOf(exchange);
-      requests.inc({
-        route,
-        method,
-        status: statusOf(exchange),
-        reason: exchange.error?.reason ?? "",
-      });
-      if (exchange.streaming === "none")
-        duration.observe({ route, method }, (performance.now() - exchange.startedAt) / 1000);
-    },
+    observe: createRequestMetrics(registry),
     add(...measures) {
       for (const measure of measures) registry.registerMetric(metricOf(measure));
     },

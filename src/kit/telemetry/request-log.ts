@@ -7,7 +7,7 @@ import { isProbe } from "../http/observer.js";
 export function logRequest(logger: pino.Logger, exchange: Exchange): void {
   const level = levelOf(exchange);
   if (!logger.isLevelEnabled(level)) return;
-  const { request, response, context, error } = exchange;
+  const { request, context, error } = exchange;
   logger[level](
     {
       request_id: context.requestId,
@@ -16,7 +16,8 @@ export function logRequest(logger: pino.Logger, exchange: Exchange): void {
       principal: context.principal || undefined,
       method: request.method,
       route: exchange.route,
-      status: response.headersSent ? response.statusCode : undefined,
+      status: loggedStatusOf(exchange),
+      code: exchange.tier.name === "rpc" ? error?.code : undefined,
       reason: error?.reason,
       duration_ms: Math.round((performance.now() - exchange.startedAt) * 100) / 100,
       err: level === "error" ? error?.cause : undefined,
@@ -24,6 +25,13 @@ export function logRequest(logger: pino.Logger, exchange: Exchange): void {
     },
     level === "error" || level === "warn" ? "request failed" : "request",
   );
+}
+
+/** gRPC and RPC streams fail with HTTP 200, so these show the status that REST would have given. */
+function loggedStatusOf({ response, error, tier }: Exchange): number | undefined {
+  if (!response.headersSent) return undefined;
+  const hidesFailure = tier.name === "rpc" && response.statusCode === 200;
+  return (hidesFailure ? error?.httpStatus : undefined) ?? response.statusCode;
 }
 
 function levelOf({ error, path }: Exchange): "debug" | "info" | "warn" | "error" {

@@ -9,51 +9,101 @@ import {
   type Tracer,
   trace,
 } from "@opentelemetry/api";
-import { causeOf } from "../core/errors.js";
-import type { Exchange } from "../http/exchange.js";
+import { causeOf, type ErrorCode } from "../core/errors.js";
+import { withJoined } from "../core/joined-traces.js";
+import { type Exchange, headerOf } from "../http/exchange.js";
 import { isProbe, type Observer } from "../http/observer.js";
-import { methodOf, statusOf } from "./labels.js";
+import { isGrpc } from "../rpc/wire.js";
+import { JOINED_TRACES_HEADER, readJoinedTraces } from "./joined-header.js";
+import { statusOf } from "./labels.js";
+import { rpcStatusOf } from "./rpc-spans.js";
+import { contextOf } from "./tracer.js";
+
+const HTTP_METHODS = new Set("CONNECT DELETE GET HEAD OPTIONS PATCH POST PUT TRACE".split(" "));
+// By OpenTelemetry's conventions, a client's mistake is not the server span's failure.
+const SERVER_FAULTS: ReadonlySet<ErrorCode> = new Set([
+  "unknown",
+  "deadline_exceeded",
+  "unimplemented",
+  "internal",
+  "unavailable",
+  "data_loss",
+]);
 
 /** A span for each request but the probes. Made here, because HTTP auto-instrumentation misses HTTP/2. */
 export function createServerSpans(tracer: Tracer): Observer {
-  const spans = new WeakMap<Exchange, Span>();
   return {
     begin(exchange, handle) {
       if (isProbe(exchange.path)) return handle(exchange);
-      const parent = propagation.extract(ROOT_CONTEXT, exchange.request.headers);
-      const span = tracer.startSpan(methodOf(exchange), { kind: SpanKind.SERVER }, parent);
-      spans.set(exchange, span);
+      const { request, startedAt, tier } = exchange;
+      const options = { kind: SpanKind.SERVER, startTime: startedAt };
+      const parent = propagation.extract(ROOT_CONTEXT, request.headers);
+      const span = tracer.startSpan(tier.name, options, parent);
+      const spans = [span];
+      exchange.spans = spans;
       if (isSpanContextValid(span.spanContext())) exchange.traceId = span.spanContext().traceId;
-      context.with(trace.setSpan(parent, span), handle, undefined, exchange);
+      let inner = trace.setSpan(parent, span);
+
+      const joined = tier.name === "rpc" ? headerOf(request, JOINED_TRACES_HEADER) : undefined;
+      // The copies are made when the call's work needs them, so a refused call cannot multiply spans.
+      if (joined !== undefined)
+        inner = withJoined(inner, () => {
+          if (spans.length === 1 && span.isRecording())
+            for (const other of readJoinedTraces(joined))
+              spans.push(tracer.startSpan(tier.name, options, other));
+          return spans.slice(1).map(contextOf);
+        });
+      context.with(inner, handle, undefined, exchange);
     },
     finish(exchange) {
-      const span = spans.get(exchange);
-      if (span?.isRecording()) describe(span, exchange);
-      span?.end();
+      const now = performance.now();
+      for (const span of exchange.spans ?? []) {
+        if (span.isRecording()) describe(span, exchange);
+        span.end(now);
+      }
     },
   };
 }
 
 function describe(span: Span, exchange: Exchange): void {
-  const { route, error } = exchange;
-  const isRpc = exchange.tier.name === "rpc";
+  const { error, context } = exchange;
   const status = statusOf(exchange);
-  span.updateName(isRpc ? route.replace(/^\//, "") : `${methodOf(exchange)} ${route}`);
-  span.setAttributes({
-    "http.request.method": methodOf(exchange),
-    "http.route": route,
-    "http.response.status_code": exchange.response.headersSent
-      ? exchange.response.statusCode
-      : undefined,
-    "rpc.system.name": isRpc ? "connectrpc" : undefined,
-    "rpc.method": isRpc ? route.replace(/^\//, "") : undefined,
-    "twotier.request_id": exchange.context.requestId,
-    "error.type": error?.reason,
+  const isRpc = exchange.tier.name === "rpc" && exchange.route !== "preflight";
+  if (isRpc) describeRpc(span, exchange);
+  else describeHttp(span, exchange);
+  span.setAttribute("twotier.request_id", context.requestId);
+  if (error !== undefined) span.setAttribute("twotier.reason", error.reason);
+
+  const hasFailed = isRpc && error !== undefined ? SERVER_FAULTS.has(error.code) : status >= 500;
+  if (!hasFailed) return;
+  span.setAttribute("error.type", error?.reason ?? `${status}`);
+  span.setStatus({ code: SpanStatusCode.ERROR, message: error?.message });
+  if (error !== undefined)
+    span.recordException(
+      error.cause instanceof Error && status === 500 ? error.cause : causeOf(error),
+    );
+}
+
+function describeRpc(span: Span, { request, route, error }: Exchange): void {
+  const system = isGrpc(request) ? "grpc" : "connectrpc";
+  const method = route.startsWith("/") ? route.slice(1) : undefined;
+  span.updateName(method ?? system).setAttributes({
+    "rpc.system.name": system,
+    "rpc.method": method ?? "_OTHER",
+    "rpc.status_code": rpcStatusOf(system, error?.code),
   });
-  // By OpenTelemetry's convention, a client's mistake is not the server span's failure.
-  if (error === undefined || status < 500) return;
-  span.recordException(
-    error.cause instanceof Error && status === 500 ? error.cause : causeOf(error),
-  );
-  span.setStatus({ code: SpanStatusCode.ERROR, message: error.message });
+}
+
+/** The query is left out, since it holds people's data. */
+function describeHttp(span: Span, { request, response, route, path }: Exchange): void {
+  const method = HTTP_METHODS.has(request.method ?? "") ? request.method : undefined;
+  const isRouted = route.startsWith("/");
+  span.updateName(isRouted ? `${method ?? "HTTP"} ${route}` : (method ?? "HTTP")).setAttributes({
+    "http.request.method": method ?? "_OTHER",
+    "http.request.method_original": method === undefined ? request.method : undefined,
+    "http.route": isRouted ? route : undefined,
+    "http.response.status_code": response.headersSent ? response.statusCode : undefined,
+    "url.path": path,
+    "url.scheme": request.socket !== null && "encrypted" in request.socket ? "https" : "http",
+  });
 }

@@ -1,3 +1,4 @@
+import { unescape as percentDecode } from "node:querystring";
 import type pino from "pino";
 import type { SettingsOf } from "../core/settings.js";
 import type { Observer } from "../http/observer.js";
@@ -19,7 +20,8 @@ export async function startTelemetry(
   parentLogger: pino.Logger,
   settings: SettingsOf<typeof telemetrySettings>,
 ): Promise<Telemetry> {
-  const serviceName = settings.OTEL_SERVICE_NAME ?? defaultName;
+  const serviceName =
+    settings.OTEL_SERVICE_NAME ?? serviceNameIn(settings.OTEL_RESOURCE_ATTRIBUTES) ?? defaultName;
   const isTraced =
     (settings.OTEL_EXPORTER_OTLP_ENDPOINT ?? settings.OTEL_EXPORTER_OTLP_TRACES_ENDPOINT) !==
     undefined;
@@ -41,4 +43,9 @@ export async function startTelemetry(
       },
     },
   };
+}
+
+function serviceNameIn(resourceAttributes: string = ""): string | undefined {
+  const name = [...resourceAttributes.matchAll(/(?:^|,)\s*service\.name\s*=([^,]*)/g)].at(-1)?.[1];
+  return percentDecode(name?.trim() ?? "") || undefined;
 }

@@ -16,6 +16,7 @@ const LIMIT = 2 ** 20;
 
 // The request picks the outcome, so that both paths can be driven to each of them.
 const api = {
+  ...Object.fromEntries(CallerService.methods.map(({ localName }) => [localName, () => {}])),
   async callExternal({ url }, context) {
     const code = errorCodes.find((known) => known === url);
     if (code)
@@ -31,8 +32,6 @@ const api = {
       redirectCount: Number(context.deadline !== undefined),
     };
   },
-  listCalls() {},
-  getCall() {},
 };
 
 let servers: Server[];

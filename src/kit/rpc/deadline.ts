@@ -1,0 +1,44 @@
+import * as connect from "@connectrpc/connect/protocol-connect";
+import * as grpc from "@connectrpc/connect/protocol-grpc";
+import type { StreamOperation, UnaryOperation } from "../core/api.js";
+import type { RequestContext } from "../core/context.js";
+import { deadlineExceeded } from "../core/errors.js";
+import { type Exchange, type HttpRequest, headerOf, interrupt } from "../http/exchange.js";
+import { isGrpc } from "./wire.js";
+
+// Longer timers overflow and fire at once.
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+/** The header in which a request's protocol states its timeout. */
+export function timeoutHeaderOf(request: HttpRequest): "grpc-timeout" | "connect-timeout-ms" {
+  return isGrpc(request) ? "grpc-timeout" : "connect-timeout-ms";
+}
+
+/**
+ * Ends the request at the client's deadline. Throws if under a millisecond is left, and gives false
+ * if the header is malformed.
+ */
+export function applyDeadline(exchange: Exchange): boolean {
+  const { request, response, context } = exchange;
+  const header = headerOf(request, timeoutHeaderOf(request));
+  if (header === undefined) return true;
+  const { timeoutMs } = (isGrpc(request) ? grpc : connect).parseTimeout(
+    header,
+    Number.POSITIVE_INFINITY,
+  );
+  if (timeoutMs === undefined) return false;
+  if (timeoutMs < 1) throw deadlineExceeded();
+  if (timeoutMs > MAX_TIMER_MS) return true;
+  context.deadline = Date.now() + Math.ceil(timeoutMs);
+  const timer = setTimeout(() => interrupt(exchange, deadlineExceeded()), timeoutMs);
+  response.on("close", () => clearTimeout(timer));
+  return true;
+}
+
+/** A busy process may read a body after its deadline and before the timer's turn. */
+export function unlessLate<Kind extends UnaryOperation | StreamOperation>(operation: Kind): Kind {
+  return ((request: object, context: RequestContext) => {
+    if (context.deadline !== undefined && Date.now() > context.deadline) throw deadlineExceeded();
+    return operation(request, context);
+  }) as Kind;
+}

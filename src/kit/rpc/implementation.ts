@@ -1,0 +1,96 @@
+import type { DescMethod } from "@bufbuild/protobuf";
+import { ConnectError, createContextKey, type HandlerContext } from "@connectrpc/connect";
+import { repliesWithStream, type StreamOperation, type UnaryOperation } from "../core/api.js";
+import type { RequestContext } from "../core/context.js";
+import { toDomainError } from "../core/error-mapping.js";
+import type { Exchange } from "../http/exchange.js";
+import { failWith } from "./error-reply.js";
+import { asRefusal } from "./refusal.js";
+
+export interface AdaptedCall {
+  readonly exchange: Exchange;
+  /** False while Connect has not accepted the request. */
+  invoked: boolean;
+}
+
+export const callKey = createContextKey<AdaptedCall | undefined>(undefined);
+
+type Implementation = (
+  request: object,
+  context: HandlerContext,
+) => Promise<object> | AsyncIterable<object>;
+
+/** An operation of any of the four kinds, in the shape that Connect's router takes. */
+export function implementationOf(
+  method: DescMethod,
+  operation: UnaryOperation | StreamOperation,
+): Implementation {
+  const takesStream = ["client_streaming", "bidi_streaming"].includes(method.methodKind);
+  const invoke = (request: object, { context }: Exchange): unknown =>
+    operation(
+      takesStream ? messagesOf(request as AsyncIterable<object>, context) : request,
+      context,
+    );
+
+  if (!repliesWithStream(method))
+    return async (request, handlerContext) => {
+      const exchange = begin(handlerContext);
+      try {
+        return (await invoke(request, exchange)) as object;
+      } catch (error) {
+        throw fail(exchange, error);
+      }
+    };
+  return async function* (request, handlerContext) {
+    const exchange = begin(handlerContext);
+    try {
+      for await (const reply of invoke(request, exchange) as AsyncIterable<object>) {
+        throwIfLate(exchange.context);
+        yield reply;
+      }
+      throwIfLate(exchange.context);
+    } catch (error) {
+      throw fail(exchange, error);
+    }
+  };
+}
+
+function begin({ values, signal }: HandlerContext): Exchange {
+  const call = values.get(callKey) as AdaptedCall;
+  call.invoked = true;
+  // This is the only sign that Connect could not encode a reply, which is a bug to log.
+  signal.addEventListener("abort", () => {
+    if (signal.reason instanceof ConnectError)
+      call.exchange.error ??= toDomainError(new Error(signal.reason.rawMessage));
+  });
+  return call.exchange;
+}
+
+/** Work that is cancelled fails in many ways, such as an AbortError. The client hears the cause. */
+function fail(exchange: Exchange, error: unknown): ConnectError {
+  return failWith(exchange, exchange.context.cancellation ?? toDomainError(error));
+}
+
+/** At a shutdown a handler may end its stream cleanly; a deadline is the client's to hear about. */
+function throwIfLate({ cancellation }: RequestContext): void {
+  if (cancellation?.code === "deadline_exceeded") throw cancellation;
+}
+
+/** Throws at a cancellation, even while the client is silent, so that a part never passes for the whole. */
+async function* messagesOf(
+  source: AsyncIterable<object>,
+  context: RequestContext,
+): AsyncIterable<object> {
+  const iterator = source[Symbol.asyncIterator]();
+  let stopWaiting = (_reason: Error): void => {};
+  context.onCancel((reason) => stopWaiting(reason));
+  while (context.cancellation === undefined) {
+    const next = await new Promise<IteratorResult<object>>((resolve, reject) => {
+      stopWaiting = reject;
+      iterator.next().then(resolve, (error) => reject(asRefusal(ConnectError.from(error))));
+    });
+    if (next.done) return;
+    yield next.value;
+  }
+  throw context.cancellation;
+}

@@ -1,0 +1,42 @@
+import { Code, ConnectError } from "@connectrpc/connect";
+import type { UniversalServerResponse } from "@connectrpc/connect/protocol";
+import * as connect from "@connectrpc/connect/protocol-connect";
+import * as grpc from "@connectrpc/connect/protocol-grpc";
+import * as grpcWeb from "@connectrpc/connect/protocol-grpc-web";
+import { DomainError, errorCodes } from "../core/errors.js";
+import { FRAME_HEADER_BYTES } from "./wire.js";
+
+/* What Connect's handler refuses by itself: a message that is malformed, too large or too deep. */
+
+export const TOO_DEEP = "NESTED_TOO_DEEP";
+
+/** The client's fault, although the protocols call a binary message that does not decode `internal`. */
+export function asRefusal(error: ConnectError): DomainError {
+  if (/maximum recursion depth|Maximum call stack/i.test(error.rawMessage))
+    return new DomainError(
+      "invalid_argument",
+      TOO_DEEP,
+      "the message is nested over 100 levels deep",
+    );
+  const code = errorCodes[error.code - 1] ?? "unknown";
+  const result =
+    code === "resource_exhausted"
+      ? new DomainError(code, "BODY_TOO_LARGE", error.rawMessage, { httpStatus: 413 })
+      : new DomainError(code, "MALFORMED_RPC", error.rawMessage, { httpStatus: 400 });
+  result.original = error;
+  return result;
+}
+
+/** The error in a reply that has no message. Connect's handler tells it in no other way. */
+export function errorIn(reply: UniversalServerResponse, body: Uint8Array): ConnectError {
+  const plain = new ConnectError(`HTTP ${reply.status}`, Code.InvalidArgument);
+  const type = reply.header?.get("content-type") ?? "";
+  const frame = body.subarray(FRAME_HEADER_BYTES);
+  if (reply.trailer !== undefined) return grpc.findTrailerError(reply.trailer) ?? plain;
+  if (body.length === 0) return plain;
+  if (grpcWeb.contentTypeRegExp.test(type))
+    return grpc.findTrailerError(grpcWeb.trailerParse(frame)) ?? plain;
+  if (connect.contentTypeStreamRegExp.test(type))
+    return connect.endStreamFromJson(frame).error ?? plain;
+  return connect.errorFromJsonBytes(body, undefined, plain);
+}

@@ -1,0 +1,49 @@
+import { type Attributes, SpanKind } from "@opentelemetry/api";
+import { toDomainError } from "../core/error-mapping.js";
+import type { ErrorCode } from "../core/errors.js";
+import type { Tracer } from "../core/tracer.js";
+
+/** OpenTelemetry's names for the protocols. gRPC-Web counts as gRPC. */
+export type RpcSystem = "grpc" | "connectrpc";
+
+/** A call's outcome as its protocol spells it. Connect has no code for success. */
+export function rpcStatusOf(system: RpcSystem, code: ErrorCode | undefined): string | undefined {
+  if (system === "connectrpc") return code;
+  return code === "canceled" ? "CANCELLED" : (code?.toUpperCase() ?? "OK");
+}
+
+/** Where a client span's call went. */
+export function serverAttributesOf({ hostname, port, protocol }: URL): Attributes {
+  return {
+    "server.address": hostname.replace(/^\[|\]$/g, ""),
+    "server.port": Number(port) || (protocol === "https:" ? 443 : 80),
+  };
+}
+
+export interface RpcCall {
+  readonly system: RpcSystem;
+  /** Such as `user.v1.UserService/GetUser`. */
+  readonly method: string;
+  /** From `serverAttributesOf`. */
+  readonly server: Attributes;
+}
+
+/** Runs a call to another service in a client span. Ask for `tracer.headers()` inside `send`. */
+export function traceRpc<Result>(
+  tracer: Tracer,
+  { system, method, server }: RpcCall,
+  send: () => Promise<Result>,
+): Promise<Result> {
+  const attributes = { "rpc.system.name": system, "rpc.method": method, ...server };
+  return tracer.span(method, { kind: SpanKind.CLIENT, attributes }, async (span) => {
+    let code: ErrorCode | undefined;
+    try {
+      return await send();
+    } catch (error) {
+      code = toDomainError(error).code;
+      throw error;
+    } finally {
+      span.setAttributes({ "rpc.status_code": rpcStatusOf(system, code) });
+    }
+  });
+}
