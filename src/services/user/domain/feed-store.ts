@@ -7,7 +7,7 @@ export interface FeedEvent {
 }
 
 export interface FeedState {
-  /** Tells this feed from that of another database. */
+  /** Tells this feed from that of another database, and from itself before it lost events. */
   readonly id: string;
   /** The newest position. */
   readonly head: number;

@@ -1,31 +1,50 @@
 import { AsyncResource } from "node:async_hooks";
 import { causeOf, type Logger } from "../../../kit/index.js";
-import type { FeedEvent, FeedStore } from "./feed-store.js";
+import type { FeedEvent, FeedState, FeedStore } from "./feed-store.js";
 
 const POLL_MS = 100;
 export const FEED_PAGE = 500;
 
 /** The newest events, polled once for all readers and only while there are any. */
 export interface FeedTail {
+  /** The id of the feed that the database had last. The rest is about that feed alone. */
+  readonly feedId: string | undefined;
   /** The newest position seen. */
   readonly head: number;
+  /** Publishes, and starts afresh if the database now has another feed. */
+  currentState(): Promise<FeedState>;
   /** The events after a position, if the tail reaches back that far. */
   after(position: number): FeedEvent[] | undefined;
-  /** Calls `onNews` whenever the head moves, until the result is called. */
+  /** Calls `onNews` whenever the head or the feed's id changes, until the result is called. */
   subscribe(onNews: () => void): () => void;
 }
 
 export function createFeedTail(store: FeedStore, logger: Logger): FeedTail {
   const subscribers = new Set<() => void>();
+  let feedId: string | undefined;
   let recent: FeedEvent[] = [];
   let head = 0;
   let polling = false;
 
-  async function poll(): Promise<void> {
+  async function currentState(): Promise<FeedState> {
     const state = await store.publish();
-    if (state.head === head) return;
-    const continues = head < state.head && state.head - head <= FEED_PAGE;
-    const fresh = await store.read(continues ? head : state.head - FEED_PAGE, FEED_PAGE);
+    if (state.id === feedId) return state;
+    if (feedId !== undefined)
+      logger.warn({}, "the change feed was reset, so its readers start over");
+    feedId = state.id;
+    recent = [];
+    head = 0;
+    for (const notify of subscribers) notify();
+    return state;
+  }
+
+  async function poll(): Promise<void> {
+    const state = await currentState();
+    if (state.head <= head) return;
+    // No further than the state's head: the store notices the loss of events up to there only.
+    const from = Math.max(head, state.head - FEED_PAGE);
+    const fresh = await store.read(from, state.head - from);
+    if (state.id !== feedId) return;
     const joins = recent.at(-1)?.position === (fresh[0]?.position ?? 0) - 1;
     recent = joins ? [...recent, ...fresh].slice(-FEED_PAGE) : fresh;
     head = fresh.at(-1)?.position ?? state.head;
@@ -44,9 +63,13 @@ export function createFeedTail(store: FeedStore, logger: Logger): FeedTail {
   const startPolling = AsyncResource.bind(keepPolling);
 
   return {
+    get feedId() {
+      return feedId;
+    },
     get head() {
       return head;
     },
+    currentState,
     after(position) {
       const skip = position + 1 - (recent[0]?.position ?? Number.POSITIVE_INFINITY);
       return skip >= 0 ? recent.slice(skip) : undefined;

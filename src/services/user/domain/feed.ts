@@ -15,6 +15,8 @@ import { publicIdOf } from "./identity.js";
 
 export const FEED_RETENTION_DAYS = 7;
 const RETRY_MS = 500;
+const TOO_OLD = `is older than the ${FEED_RETENTION_DAYS} days that events are kept`;
+const FEED_RESET = "is from before the database was restored or lost changes";
 
 const eventTypes: Readonly<Record<FeedEvent["type"], EventType>> = {
   created: EventType.CREATED,
@@ -42,15 +44,16 @@ export function createFeed({
   // After a restart all readers come back at once, and one statement serves those of a turn.
   const currentState = createBatcher<undefined, FeedState>({
     maxSize: Number.POSITIVE_INFINITY,
-    run: async (readers) => Array(readers.length).fill(await store.publish()),
+    run: async (readers) => Array(readers.length).fill(await tail.currentState()),
   });
 
   /** The next events; none if there are none yet, or the database is away. */
   async function eventsAfter(position: number): Promise<FeedEvent[]> {
     if (position >= tail.head) return [];
     try {
-      const events = tail.after(position) ?? (await store.read(position, FEED_PAGE));
-      if (events[0]?.position !== position + 1) throw tokenExpired();
+      const limit = Math.min(FEED_PAGE, tail.head - position);
+      const events = tail.after(position) ?? (await store.read(position, limit));
+      if (events[0]?.position !== position + 1) throw tokenExpired(TOO_OLD);
       return events;
     } catch (error) {
       if (error instanceof DomainError && error.code === "unavailable") return [];
@@ -77,7 +80,8 @@ export function createFeed({
     try {
       while (context.cancellation === undefined) {
         if (performance.now() >= nextHeartbeat) yield message(EventType.CHECKPOINT, "");
-        const events = await eventsAfter(position);
+        const events = tail.feedId === state.id ? await eventsAfter(position) : [];
+        if (tail.feedId !== state.id) throw tokenExpired(FEED_RESET);
         for (const event of events) {
           if (context.cancellation !== undefined) return;
           position = event.position;
@@ -106,12 +110,12 @@ function positionOf(token: string, state: FeedState): number {
       message: "is damaged, or belongs to another feed",
     });
   }
-  if (Number(text) < state.prunedThrough) throw tokenExpired();
+  if (Number(text) < state.prunedThrough) throw tokenExpired(TOO_OLD);
   return Number(text);
 }
 
-function tokenExpired(): DomainError {
-  const message = `is older than the ${FEED_RETENTION_DAYS} days that events are kept; start a new stream and list the users again`;
+function tokenExpired(why: string): DomainError {
+  const message = `${why}; start a new stream and list the users again`;
   return new DomainError("out_of_range", "RESUME_TOKEN_EXPIRED", "resume token expired", {
     details: [{ field: "resume_token", message }],
     httpStatus: 410,

@@ -1,8 +1,38 @@
-import type { Queryable } from "../../../kit/index.js";
+import { type Logger, type Queryable, repeat } from "../../../kit/index.js";
 import { IDEMPOTENCY_HOURS } from "../domain/create-once.js";
 import { FEED_RETENTION_DAYS } from "../domain/feed.js";
+import type { FeedStore } from "../domain/feed-store.js";
 
 const BATCH = 50_000;
+
+/** Keeps the tables small, until the result is called. */
+export function startHousekeeping(
+  database: Queryable,
+  feed: FeedStore,
+  logger: Logger,
+): () => void {
+  let searchChecked = false;
+
+  async function checkSearchIndex(): Promise<void> {
+    const missing = await database.query("SELECT 1 WHERE to_regclass('users_search') IS NULL");
+    searchChecked = true;
+    if (missing.length === 0) return;
+    const cause = "the index users_search is missing; it needs the extension pg_trgm";
+    logger.warn({ cause }, "a search for users reads the whole table");
+  }
+
+  async function run(): Promise<void> {
+    if (!searchChecked) await checkSearchIndex();
+    // Feed readers publish the outbox as they poll. Publish here too, so that it stays small while
+    // there are none.
+    await feed.publish();
+    await pruneUserTables(database);
+  }
+
+  // If the database is away now, the first run checks again, and reports that.
+  checkSearchIndex().catch(() => {});
+  return repeat({ name: "tidying the feed", everyMs: 5000, logger, run });
+}
 
 /** Removes one batch each of old events and old idempotency keys. Replicas may run it at once. */
 export async function pruneUserTables(database: Queryable): Promise<void> {
