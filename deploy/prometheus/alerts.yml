@@ -26,6 +26,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} answered calls that have no row"
 
+      # A missing table, privilege or partition, a wrong password, a full disk. A failover is shorter.
+      - alert: TwotierJournalBlocked
+        expr: twotier_journal_blocked == 1
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "The database refuses the calls of {{ $labels.instance }}, and its log says why"
+
       - alert: TwotierJournalBehind
         expr: twotier_journal_oldest_age_seconds > 300
         for: 5m

@@ -4,7 +4,7 @@ import type { CallerStats } from "./domain/stats.js";
 export function measuresOf(stats: () => CallerStats): Measure[] {
   const measure = (
     name: string,
-    key: keyof CallerStats,
+    key: Exclude<keyof CallerStats, "blocked">,
     help: string,
     label?: string,
   ): Measure => ({
@@ -25,5 +25,10 @@ export function measuresOf(stats: () => CallerStats): Measure[] {
     ),
     measure("journal_dropped_records_total", "droppedRecords", "Calls that will never have a row."),
     measure("journal_set_aside_records_total", "setAsideRecords", "Refused or damaged records."),
+    {
+      name: "twotier_journal_blocked",
+      help: "1 while inserts fail for a reason that will not pass by itself.",
+      read: () => (stats().blocked ? 1 : 0),
+    },
   ];
 }

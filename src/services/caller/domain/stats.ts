@@ -23,6 +23,8 @@ export interface JournalStats {
   readonly droppedRecords: number;
   /** Total since the start: refused or damaged records, kept in a file of their own. */
   readonly setAsideRecords: number;
+  /** The database refuses every insert until somebody acts. */
+  readonly blocked?: boolean;
 }
 
 export interface CallerStats extends CallStats, JournalStats {}

@@ -135,6 +135,7 @@ export async function openJournal(options: JournalOptions): Promise<Journal> {
         oldestPendingSeconds: oldest === undefined ? 0 : Math.max(0, Date.now() - oldest) / 1000,
         droppedRecords: losses.total(),
         setAsideRecords: writer.setAsideRecords(),
+        blocked: writer.isBlocked(),
       };
     },
     async close() {

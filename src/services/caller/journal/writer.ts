@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { causeOf, type Logger } from "../../../kit/index.js";
+import { InsertBlocked } from "../domain/insert-blocked.js";
 import { type CallRecord, type InsertCalls, RecordsRefused } from "../domain/ports.js";
 import { decodeRecord, encodeRecord } from "./format.js";
 import type { Losses } from "./losses.js";
@@ -21,6 +22,8 @@ export interface WriterOptions {
 
 export interface Writer {
   setAsideRecords(): number;
+  /** Whether the last insert failed for a reason that will not pass by itself. */
+  isBlocked(): boolean;
   /** When the oldest call that the writer is working on began, in epoch milliseconds. */
   oldestStartedAt(): number | undefined;
   /** Stores what waits, and stops. Gives up at the first failure, or after 5 s. */
@@ -31,6 +34,7 @@ export interface Writer {
 export function startWriter({ spool, insert, losses, logger }: WriterOptions): Writer {
   const closing = new AbortController();
   let abandoned = false;
+  let blocked = false;
   let setAsideRecords = 0;
   let oldestStartedAt: number | undefined;
   let failureLoggedAtMs: number | undefined;
@@ -53,7 +57,10 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
     try {
       await from.setAside(line);
       setAsideRecords += 1;
-      logger.error({ call_id: id, cause }, "failed to insert call log; the record is set aside");
+      logger.error(
+        { call_id: id, cause, error: cause },
+        "failed to insert call log; the record is set aside",
+      );
     } catch (error) {
       losses.add(1, `${cause}, and ${causeOf(error)}`);
     }
@@ -92,12 +99,16 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
       while (await moveBatch(from)) {
         if (!closing.signal.aborted && !from.hasFullBatch()) break;
       }
+      blocked = false;
       return true;
     } catch (error) {
+      blocked = error instanceof InsertBlocked;
       const now = performance.now();
       if (failureLoggedAtMs === undefined || now - failureLoggedAtMs > REPEAT_FAILURE_MS) {
         const waiting = from.backlog().records;
-        logger.error({ cause: causeOf(error), waiting }, "failed to insert call log");
+        const cause = causeOf(error);
+        // `error` is the key that the Go service's line had.
+        logger.error({ cause, error: cause, waiting }, "failed to insert call log");
         failureLoggedAtMs = now;
       }
       return false;
@@ -116,6 +127,7 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
   const running = run();
   return {
     setAsideRecords: () => setAsideRecords,
+    isBlocked: () => blocked,
     oldestStartedAt: () => oldestStartedAt,
     async close() {
       closing.abort();

@@ -1,5 +1,6 @@
-import { asStatementError, type Queryable } from "../../../kit/index.js";
-import { type CallRecord, type InsertCalls, RecordsRefused } from "../domain/ports.js";
+import { asStatementError, type Database } from "../../../kit/index.js";
+import type { CallRecord, InsertCalls } from "../domain/ports.js";
+import { classifyInsertFailure } from "./insert-failure.js";
 
 const INSERT = `
   INSERT INTO call_logs (
@@ -18,15 +19,42 @@ const INSERT = `
   ) AS batch (
     started_at, id, url, host, status_code, body_length, duration_ms, final_url, redirect_count,
     content_type, dns_ms, connect_ms, tls_ms, first_byte_ms, transfer_ms, tls_expires_at,
-    error_reason, error_message)
-  ON CONFLICT (id) DO NOTHING`;
+    error_reason, error_message)`;
 
-// SQLSTATE classes that blame a row: its data, a constraint, a size limit, a trigger's exception.
-// Any other refusal, such as a missing table or privilege, is waited out with the records kept.
-const ROW_AT_FAULT = /^(22|23|54|P0)/;
+// A replayed record must not get a second row. The key of a partitioned table has to include the
+// time, which is the same in every replay.
+const UNIQUE_KEYS = ["id", "id, created_at"];
+const NO_SUCH_KEY = "42P10";
+
+// For a partitioned table without a key. The lock keeps a replay from racing the first attempt.
+const ONE_AT_A_TIME = `
+  SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+  SELECT pg_advisory_xact_lock('call_logs'::regclass::oid::integer, 0)`;
+const INSERT_IF_ABSENT = `${INSERT}
+  WHERE NOT EXISTS (
+    SELECT FROM call_logs stored WHERE stored.id = batch.id
+      AND stored.created_at = timestamptz 'epoch' + started_at * interval '1 millisecond')`;
 
 /** Inserts a batch in one statement, with one array for each column. */
-export function createCallInserter(database: Queryable): InsertCalls {
+export function createCallInserter(database: Database): InsertCalls {
+  // The table may be partitioned while this runs, so its key is found by trying.
+  let keys = UNIQUE_KEYS;
+
+  async function insert(columns: unknown[]): Promise<unknown> {
+    for (const key of keys) {
+      try {
+        return await database.query(`${INSERT} ON CONFLICT (${key}) DO NOTHING`, columns);
+      } catch (error) {
+        if (asStatementError(error)?.code !== NO_SUCH_KEY) throw error;
+        keys = keys.filter((other) => other !== key);
+      }
+    }
+    return database.transaction(async (transaction) => {
+      await transaction.query(ONE_AT_A_TIME);
+      await transaction.query(INSERT_IF_ABSENT, columns);
+    });
+  }
+
   return async (records) => {
     // A JSON list of numbers, strings and nulls is an array literal but for its brackets, as long
     // as it holds no escape. That is much cheaper than the encoding that pg does value by value.
@@ -35,32 +63,27 @@ export function createCallInserter(database: Queryable): InsertCalls {
       const json = JSON.stringify(values);
       return json.includes("\\") ? values : `{${json.slice(1, -1)}}`;
     };
-    try {
-      await database.query(INSERT, [
-        column((call) => call.startedAt),
-        column((call) => call.id),
-        column((call) => call.url),
-        column((call) => call.host),
-        column((call) => call.statusCode),
-        column((call) => call.bodyLength),
-        column((call) => call.durationMs),
-        column((call) => (call.finalUrl === call.url ? undefined : call.finalUrl)),
-        column((call) => call.redirectCount),
-        column((call) => call.contentType),
-        column((call) => call.timings?.dnsMs),
-        column((call) => call.timings?.connectMs),
-        column((call) => call.timings?.tlsMs),
-        column((call) => call.timings?.firstByteMs),
-        column((call) => call.timings?.transferMs),
-        column((call) => call.tlsExpiresAt),
-        column((call) => call.errorReason),
-        column((call) => call.errorMessage),
-      ]);
-    } catch (error) {
-      const refusal = asStatementError(error);
-      throw refusal && ROW_AT_FAULT.test(refusal.code ?? "")
-        ? new RecordsRefused(refusal.message)
-        : error;
-    }
+    await insert([
+      column((call) => call.startedAt),
+      column((call) => call.id),
+      column((call) => call.url),
+      column((call) => call.host),
+      column((call) => call.statusCode),
+      column((call) => call.bodyLength),
+      column((call) => call.durationMs),
+      column((call) => (call.finalUrl === call.url ? undefined : call.finalUrl)),
+      column((call) => call.redirectCount),
+      column((call) => call.contentType),
+      column((call) => call.timings?.dnsMs),
+      column((call) => call.timings?.connectMs),
+      column((call) => call.timings?.tlsMs),
+      column((call) => call.timings?.firstByteMs),
+      column((call) => call.timings?.transferMs),
+      column((call) => call.tlsExpiresAt),
+      column((call) => call.errorReason),
+      column((call) => call.errorMessage),
+    ]).catch((error: unknown) => {
+      throw classifyInsertFailure(error);
+    });
   };
 }

@@ -5,31 +5,64 @@ const SWEEP_EVERY_MS = 60_000;
 const DATABASE_AWAY_RETRY_MS = 1000;
 
 // In short statements, so that no lock is held for long. Replicas skip each other's rows.
+// The age is tested twice so that the outer scan skips the younger partitions too.
 const DELETE_CHUNK = `
   WITH deleted AS (
-    DELETE FROM call_logs WHERE id = ANY (ARRAY(
-      SELECT id FROM call_logs WHERE created_at < now() - make_interval(days => $1)
+    DELETE FROM call_logs WHERE created_at < now() - $1 * interval '24 hours' AND id = ANY (ARRAY(
+      SELECT id FROM call_logs WHERE created_at < now() - $1 * interval '24 hours'
       ORDER BY created_at LIMIT ${CHUNK_ROWS} FOR UPDATE SKIP LOCKED))
     RETURNING 1)
   SELECT count(*)::int AS count FROM deleted`;
 
+// The function comes from deploy/postgres/partition-call-logs.sql.
+const IS_PARTITIONED = `SELECT 1 WHERE to_regprocedure('keep_call_log_partitions(integer)') IS NOT NULL`;
+const KEEP_PARTITIONS = "SELECT problem FROM keep_call_log_partitions($1) AS problem";
+
 export interface RetentionOptions {
   readonly database: Queryable;
+  /** 0 keeps calls for ever. */
   readonly days: number;
   readonly logger: Logger;
 }
 
-/** Deletes calls older than `days`, now and every minute. Returns the function that stops it. */
+/**
+ * Removes calls older than `days` and keeps daily partitions coming, now and every minute. Returns
+ * the function that stops it.
+ */
 export function startCallRetention({ database, days, logger }: RetentionOptions): () => void {
   let stopped = false;
   let timer: NodeJS.Timeout | undefined;
 
+  /** Whether the table has daily partitions, and they are being kept. */
+  async function keepPartitions(): Promise<boolean> {
+    if ((await database.query(IS_PARTITIONED)).length === 0) return false;
+    const warn = (cause: string): void =>
+      logger.warn({ cause }, "failed to keep the partitions of call_logs");
+    try {
+      const problems = await database.query<{ problem: string }>(KEEP_PARTITIONS, [days]);
+      for (const { problem } of problems) warn(problem);
+      return true;
+    } catch (error) {
+      if (error instanceof DomainError) throw error;
+      warn(causeOf(error));
+      return false;
+    }
+  }
+
+  /** Returns whether more rows wait. */
+  async function removeOldCalls(): Promise<boolean> {
+    // A day's rows wait until their whole partition can be dropped, which costs far less.
+    const age = (await keepPartitions()) ? days + 1 : days;
+    if (days === 0) return false;
+    const [deleted] = await database.query<{ count: number }>(DELETE_CHUNK, [age]);
+    if (deleted?.count) logger.debug({ deleted: deleted.count }, "deleted old call logs");
+    return deleted?.count === CHUNK_ROWS;
+  }
+
   async function sweep(): Promise<void> {
     let pause = SWEEP_EVERY_MS;
     try {
-      const [deleted] = await database.query<{ count: number }>(DELETE_CHUNK, [days]);
-      if (deleted?.count) logger.debug({ deleted: deleted.count }, "deleted old call logs");
-      if (deleted?.count === CHUNK_ROWS) pause = 0;
+      if (await removeOldCalls()) pause = 0;
     } catch (error) {
       if (error instanceof DomainError) pause = DATABASE_AWAY_RETRY_MS;
       else logger.warn({ cause: causeOf(error) }, "failed to delete old call logs");

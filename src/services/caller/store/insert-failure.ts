@@ -1,0 +1,29 @@
+import { asStatementError, causeOf, StartupError } from "../../../kit/index.js";
+import { InsertBlocked } from "../domain/insert-blocked.js";
+import { RecordsRefused } from "../domain/ports.js";
+
+// SQLSTATE classes that blame a row: its data, a constraint, a size limit, a trigger's exception.
+const ROW_AT_FAULT = /^(22|23|54|P0)/;
+// Those that pass by themselves: a lost connection, a conflict, a lock, a shortage of memory or
+// connections, a cancel or a restart.
+const PASSING = /^(08|40|55P03|53200|53300|57)/;
+const CHECK_VIOLATION = "23514";
+// Left on call_logs by deploy/postgres/partition-call-logs.sql if that is interrupted.
+const CONVERSION_BOUND = "call_logs_before_partitions";
+
+/** Sorts an insert's error: RecordsRefused, InsertBlocked, or an outage, which stays as it is. */
+export function classifyInsertFailure(error: unknown): unknown {
+  const { code = "", constraint, message } = asStatementError(error) ?? {};
+  const noPartition =
+    code === CHECK_VIOLATION && (constraint === undefined || constraint === CONVERSION_BOUND);
+  if (ROW_AT_FAULT.test(code) && !noPartition) return new RecordsRefused(message);
+  return needsOperator(error) ? new InsertBlocked(causeOf(error)) : error;
+}
+
+/** An outage may hide such a cause: a wrong password, a full disk, a migration that cannot run. */
+function needsOperator(error: unknown): boolean {
+  if (!(error instanceof Error)) return false;
+  if (error instanceof StartupError) return true;
+  const fromServer = "severity" in error && "code" in error;
+  return fromServer ? !PASSING.test(String(error.code)) : needsOperator(error.cause);
+}
