@@ -7,6 +7,7 @@ import { metricsPage, probePages } from "../rest/probes.js";
 import { type Authorize, createRestTier, type Page, type RestTier } from "../rest/tier.js";
 import type { RpcTier } from "../rpc/tier.js";
 import { type ServerOptions, startServer } from "../server/server.js";
+import { openPortTls } from "../server/tls.js";
 import { startTelemetry, type Telemetry } from "../telemetry/telemetry.js";
 import { type Cleanup, withCleanup } from "./cleanup.js";
 import { appSettings, type Settings } from "./settings.js";
@@ -55,6 +56,8 @@ export function startApp(
     const settings = readSettings(appSettings, env);
     const telemetry = await startTelemetry(name, logger, settings);
     cleanup.add(() => telemetry.tracing?.close());
+    const tls = await openPortTls(settings, telemetry.logger);
+    cleanup.add(() => tls?.close());
     const fastify = createFastify(telemetry.logger);
     const parts = await wire({ ...telemetry, env, settings, fastify, cleanup });
     cleanup.add(() => fastify.close());
@@ -77,6 +80,7 @@ export function startApp(
     const server = await startServer({
       host: settings.HOST,
       port: settings.PORT ?? defaultPort,
+      tls,
       chooseTier: (request, path) => (rpc.claims(request, path) ? rpc : rest),
       cors: {
         origins: settings.CORS_ORIGINS ?? (secured ? ["*"] : undefined),

@@ -5,14 +5,22 @@ import net, { type AddressInfo, type Socket } from "node:net";
 import { StartupError } from "../core/errors.js";
 import type { HttpRequest, HttpResponse } from "../http/exchange.js";
 import { answerClientError, lacksHost, refuseMalformed } from "./client-error.js";
+import { endWhenIdle, type IdleLimits, sayGoodbye } from "./http2-sessions.js";
 import { ARRIVAL_LIMIT_MS } from "./in-flight.js";
 import { sniff } from "./sniff.js";
+import type { PortTls } from "./tls.js";
 
 // Longer than the idle limits of common load balancers, so that they close first.
-const IDLE_LIMIT_MS = 125_000;
+const IDLE_LIMITS: IdleLimits = { idleMs: 125_000, pingMs: 20_000 };
 // A percent-encoded batch of 1000 ids, or a large JWT, passes Node's default of 16 KiB.
 const MAX_HEADER_BYTES = 64 * 1024;
-const LAST_POSSIBLE_STREAM = 2 ** 31 - 1;
+
+export interface ListenOptions {
+  readonly host: string;
+  readonly port: number;
+  readonly tls?: PortTls;
+  readonly idleLimits?: IdleLimits;
+}
 
 export interface Listener {
   readonly port: number;
@@ -22,33 +30,39 @@ export interface Listener {
   close(): Promise<void>;
 }
 
-/** Listens on one cleartext port for HTTP/1.1 and for HTTP/2 with prior knowledge. */
+/** Listens on one port for HTTP/1.1, for HTTP/2 with prior knowledge, and for both over TLS. */
 export async function listen(
-  host: string,
-  port: number,
+  { host, port, tls, idleLimits = IDLE_LIMITS }: ListenOptions,
   onRequest: (request: HttpRequest, response: HttpResponse) => void,
 ): Promise<Listener> {
-  const http1Server = createHttp1Server(onRequest);
+  const http1Server = createHttp1Server(onRequest, idleLimits.idleMs);
   const http2Server = http2.createServer({ maxSessionMemory: 64 }, onRequest);
   const sessions = new Set<ServerHttp2Session>();
   http2Server.on("session", (session) => {
     sessions.add(session);
     session.once("close", () => sessions.delete(session));
-    // This also ends a session that sent GOAWAY for a protocol error, which Node leaves open.
-    session.setTimeout(IDLE_LIMIT_MS, () => session.destroy());
+    endWhenIdle(session, idleLimits);
   });
+
+  function serve(socket: Socket, isHttp2: boolean): void {
+    socket.allowHalfOpen = !isHttp2;
+    (isHttp2 ? http2Server : http1Server).emit("connection", socket);
+    if (!isHttp2) socket.resume();
+  }
+  tls?.onSecure((socket) => serve(socket, socket.alpnProtocol === "h2"));
 
   const sockets = new Set<Socket>();
   const undecided = new Set<Socket>();
-  const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
+  // HTTP/1.1 has no ping, so only TCP's keep-alive finds that a quiet stream's client is gone.
+  const tcpOptions = { noDelay: true, keepAlive: true, keepAliveInitialDelay: idleLimits.idleMs };
+  const server = net.createServer(tcpOptions, (socket) => {
     sockets.add(socket);
     undecided.add(socket);
     socket.once("close", () => sockets.delete(socket) && undecided.delete(socket));
     sniff(socket, ARRIVAL_LIMIT_MS, (protocol) => {
       undecided.delete(socket);
-      socket.allowHalfOpen = protocol !== "h2";
-      (protocol === "h2" ? http2Server : http1Server).emit("connection", socket);
-      if (protocol !== "h2") socket.resume();
+      if (protocol === "tls" && tls !== undefined) tls.accept(socket);
+      else serve(socket, protocol === "h2");
     });
   });
   await once(server.listen({ host, port, backlog: 4096 }), "listening").catch((error) => {
@@ -78,13 +92,13 @@ export async function listen(
   };
 }
 
-function createHttp1Server(onRequest: http.RequestListener): http.Server {
+function createHttp1Server(onRequest: http.RequestListener, idleMs: number): http.Server {
   const server = http.createServer({
     headersTimeout: ARRIVAL_LIMIT_MS,
     // A slow body gets its 408 from the in-flight sweep; this ends bodies that nobody reads.
     requestTimeout: ARRIVAL_LIMIT_MS + 2000,
     connectionsCheckingInterval: 500,
-    keepAliveTimeout: IDLE_LIMIT_MS,
+    keepAliveTimeout: idleMs,
     maxHeaderSize: MAX_HEADER_BYTES,
     requireHostHeader: false,
   });
@@ -97,13 +111,6 @@ function createHttp1Server(onRequest: http.RequestListener): http.Server {
       refuseMalformed(response, 417, "the Expect header takes only 100-continue"),
     )
     .on("clientError", answerClientError);
-}
-
-/** GOAWAY in two steps, a round trip apart, so that requests already on the wire are still served. */
-function sayGoodbye(session: ServerHttp2Session): void {
-  if (session.closed || session.destroyed) return;
-  session.goaway(http2.constants.NGHTTP2_NO_ERROR, LAST_POSSIBLE_STREAM);
-  session.ping(() => session.close());
 }
 
 function cannotListen(host: string, port: number, error: NodeJS.ErrnoException): StartupError {

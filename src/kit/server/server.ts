@@ -16,13 +16,11 @@ import {
 import { isProbe, type Observer } from "../http/observer.js";
 import { type CorsPolicy, createCors } from "./cors.js";
 import { trackInFlight } from "./in-flight.js";
-import { listen } from "./listener.js";
+import { type ListenOptions, listen } from "./listener.js";
 
 const WELL_FORMED_REQUEST_ID = /^[\w.:/+=@-]{1,128}$/;
 
-export interface ServerOptions {
-  readonly host: string;
-  readonly port: number;
+export interface ServerOptions extends ListenOptions {
   readonly chooseTier: (request: HttpRequest, path: string) => Tier;
   readonly cors: CorsPolicy;
   /** Added to every reply. */
@@ -40,13 +38,14 @@ export interface Server {
 
 /** What every port does before a tier sees the request: request id, limits, CORS, observation. */
 export async function startServer(options: ServerOptions): Promise<Server> {
-  const { observer } = options;
+  const { observer, tls } = options;
   const inFlight = trackInFlight(observer.finish);
   const passesCors = createCors(options.cors);
   let stopping = false;
 
   function dispatch(exchange: Exchange): void {
     try {
+      tls?.admit(exchange);
       if (!passesCors(exchange)) return;
       if (inFlight.size > options.maxInFlight && !isProbe(exchange.path)) throw overloaded();
       exchange.tier.handle(exchange);
@@ -55,7 +54,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
     }
   }
 
-  const listener = await listen(options.host, options.port, (request, response) => {
+  const listener = await listen(options, (request, response) => {
     const exchange = openExchange(request, response, options);
     if (stopping && !isHttp2(request)) exchange.replyHeaders.connection = "close";
     inFlight.add(exchange);
@@ -63,7 +62,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   });
 
   return {
-    url: `http://${reachableHost(options.host)}:${listener.port}`,
+    url: `${tls ? "https" : "http"}://${reachableHost(options.host)}:${listener.port}`,
     async stop(delayMs, after) {
       stopping = true;
       await Promise.all([sleep(delayMs), after]);

@@ -1,11 +1,13 @@
 import type { Socket } from "node:net";
 
 const HTTP2_PREFACE = Buffer.from("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
+const TLS_HANDSHAKE_RECORD = 0x16;
 
-export type Protocol = "http/1.1" | "h2";
+export type Protocol = "http/1.1" | "h2" | "tls";
 
 /** The protocol that a connection's first bytes show, or undefined while they could be either. */
 export function protocolOf(firstBytes: Buffer): Protocol | undefined {
+  if (firstBytes[0] === TLS_HANDSHAKE_RECORD) return "tls";
   const length = Math.min(firstBytes.length, HTTP2_PREFACE.length);
   if (HTTP2_PREFACE.compare(firstBytes, 0, length, 0, length) !== 0) return "http/1.1";
   return length === HTTP2_PREFACE.length ? "h2" : undefined;
@@ -13,7 +15,7 @@ export function protocolOf(firstBytes: Buffer): Protocol | undefined {
 
 /**
  * Reads until the protocol is clear, puts the bytes back and hands over the paused socket.
- * Node's servers speak one cleartext protocol each, so this is what lets one port speak both.
+ * Node's servers speak one protocol each, so this is what lets one port speak them all.
  */
 export function sniff(
   socket: Socket,

@@ -1,0 +1,41 @@
+import { constants, type ServerHttp2Session } from "node:http2";
+
+const LAST_POSSIBLE_STREAM = 2 ** 31 - 1;
+
+export interface IdleLimits {
+  /** How long a connection may be silent. */
+  readonly idleMs: number;
+  /** How long a silent one with an open stream then has to answer a ping. */
+  readonly pingMs: number;
+}
+
+/**
+ * Ends a silent session, unless it has a stream open and its client still answers. This also ends
+ * one that sent GOAWAY for a protocol error, which Node leaves open.
+ */
+export function endWhenIdle(session: ServerHttp2Session, { idleMs, pingMs }: IdleLimits): void {
+  let openStreams = 0;
+  const onStreamClose = (): void => void openStreams--;
+  session.on("stream", (stream) => {
+    openStreams++;
+    stream.on("close", onStreamClose);
+  });
+
+  session.setTimeout(idleMs);
+  session.on("timeout", () => {
+    if (openStreams === 0) return session.destroy();
+    const unanswered = setTimeout(() => session.destroy(), pingMs).unref();
+    session.ping((error) => {
+      if (error) return;
+      clearTimeout(unanswered);
+      session.setTimeout(idleMs);
+    });
+  });
+}
+
+/** GOAWAY in two steps, a round trip apart, so that requests already on the wire are still served. */
+export function sayGoodbye(session: ServerHttp2Session): void {
+  if (session.closed || session.destroyed) return;
+  session.goaway(constants.NGHTTP2_NO_ERROR, LAST_POSSIBLE_STREAM);
+  session.ping(() => session.close());
+}

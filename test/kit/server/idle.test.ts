@@ -1,0 +1,43 @@
+import { once } from "node:events";
+import http2 from "node:http2";
+import { expect, onTestFinished, test } from "vitest";
+import { listen } from "../../../src/kit/server/listener.js";
+import { startTcpProxy } from "../../support/tcp-proxy.js";
+import { eventually } from "../../support/wait.js";
+
+/** A port with a short idle limit, and a client with one quiet stream on it. */
+async function openQuietStream(pingMs: number) {
+  const served = [];
+  const options = { host: "127.0.0.1", port: 0, idleLimits: { idleMs: 500, pingMs } };
+  const listener = await listen(options, (_request, response) => {
+    served.push(response.writeHead(200));
+  });
+  const proxy = await startTcpProxy(`http://127.0.0.1:${listener.port}`);
+  const session = http2.connect(proxy.url).on("error", () => {});
+  onTestFinished(async () => {
+    session.destroy();
+    await proxy.close();
+    listener.stopAccepting();
+    await listener.close();
+  });
+  const stream = session.request({ ":path": "/" }).on("error", () => {});
+  await Promise.race([once(stream, "response"), once(session, "close")]);
+  // On a busy machine the limit can pass before the request arrives; the tests then try again.
+  expect(session.destroyed).toBe(false);
+  return { proxy, session, stream, response: served[0] };
+}
+
+test("a quiet stream outlasts the idle limit, and its connection ends once it is over", async () => {
+  const { session, stream, response } = await eventually(() => openQuietStream(60_000));
+  const closed = once(session, "close");
+  for (let limits = 0; limits < 3; limits++) await Promise.race([once(session, "ping"), closed]);
+  response.end("still here");
+  expect((await stream.toArray()).join("")).toBe("still here");
+  await closed;
+});
+
+test("a quiet stream ends when its client no longer answers", async () => {
+  const { proxy, response } = await eventually(() => openQuietStream(100));
+  proxy.hang();
+  await expect.poll(() => response.stream.destroyed).toBe(true);
+});
