@@ -9,33 +9,11 @@ import {
 import { createApiKeyStore } from "../gateway/keys/key-store.js";
 import { keysSchema } from "../gateway/keys/schema.js";
 import { StartupError } from "../kit/core/errors.js";
-import { isWellFormedScope } from "../kit/core/scopes.js";
-import { listOf, type SettingType, wholeNumber } from "../kit/core/setting-types.js";
 import { parseSetting } from "../kit/core/settings.js";
 import { withLocalDatabase } from "../local/admin.js";
 import { optionsFromEnvironment } from "./environment.js";
-
-interface CreateFlags {
-  readonly name: string;
-  readonly scopes: string;
-  readonly expiresIn?: string;
-  readonly rateLimit?: string;
-}
-
-const UNIT_SECONDS: Readonly<Record<string, number>> = { s: 1, m: 60, h: 3600, d: 86_400 };
-
-const keyName: SettingType<string> = {
-  takes: "1 to 64 characters, none of them a control character",
-  parse: (text) => /^\P{Cc}{1,64}$/u.exec(text.trim().normalize("NFC"))?.[0],
-};
-const seconds: SettingType<number> = {
-  takes: "a number and a unit, such as 90d, 12h, 30m or 45s",
-  parse(text) {
-    const [, amount, unit = ""] = /^([1-9]\d{0,5})([smhd])$/.exec(text) ?? [];
-    return Number(amount) * (UNIT_SECONDS[unit] ?? 0) || undefined;
-  },
-};
-const scopeList = listOf("scopes such as users:read", isWellFormedScope);
+import { everyScope } from "./every-scope.js";
+import { keyName, type TermFlags, termsOf } from "./key-flags.js";
 
 export function addKeysCommands(program: Command): void {
   const keys = program
@@ -45,11 +23,19 @@ export function addKeysCommands(program: Command): void {
     .command("create")
     .description("make a key and print it; it cannot be shown again")
     .requiredOption("--name <name>", "a name to list and revoke it by")
-    .option("--scopes <list>", "what it may do", EVERY_SCOPE)
+    .option("--scopes <list>", "what it may do; default every scope, later ones too")
     .option("--expires-in <time>", "its lifetime, such as 90d; default unlimited")
     .option("--rate-limit <count>", "its own requests a minute; 0 is unlimited")
     .action(create);
   keys.command("list").description("list the keys, without their secrets").action(list);
+  keys
+    .command("update")
+    .description("change a key's terms and keep its secret")
+    .argument("<name>")
+    .option("--scopes <list>", "all that it may do from now on; '*' is every scope")
+    .option("--expires-in <time>", "its lifetime from now, such as 90d, or never")
+    .option("--rate-limit <count>", "its own requests a minute, 0 for unlimited, or default")
+    .action(update);
   keys
     .command("revoke")
     .description("end a key, on every gateway within 5 s")
@@ -57,22 +43,16 @@ export function addKeysCommands(program: Command): void {
     .action(revoke);
 }
 
-async function create(flags: CreateFlags): Promise<void> {
+async function create(flags: TermFlags & { readonly name: string }): Promise<void> {
   const secret = generateApiKey();
   const key = {
     name: parseSetting("--name", keyName, flags.name),
     hash: hashApiKey(secret),
-    scopes: parseSetting("--scopes", scopeList, flags.scopes),
-    rateLimit:
-      flags.rateLimit === undefined
-        ? null
-        : parseSetting("--rate-limit", wholeNumber(0, 2 ** 31 - 1), flags.rateLimit),
-    expiresAt:
-      flags.expiresIn === undefined
-        ? null
-        : new Date(Date.now() + 1000 * parseSetting("--expires-in", seconds, flags.expiresIn)),
+    scopes: everyScope,
+    rateLimit: null,
+    expiresAt: null,
+    ...termsOf(flags),
   };
-  if (key.scopes.length === 0) throw new StartupError(`--scopes takes ${scopeList.takes}`);
   const added = await withKeyStore((store) => store.add(key));
   if (!added)
     throw new StartupError(`a key named "${key.name}" exists; revoke it or choose another name`);
@@ -105,18 +85,30 @@ function rowOf(key: ApiKey): string[] {
     key.id,
     key.name,
     state,
-    key.scopes.join(","),
+    key.scopes.includes(EVERY_SCOPE) ? EVERY_SCOPE : key.scopes.join(","),
     `${key.rateLimit ?? "default"}`,
     time(key.createdAt),
     time(key.expiresAt),
   ];
 }
 
+async function update(given: string, flags: TermFlags): Promise<void> {
+  const name = parseSetting("update", keyName, given);
+  const terms = termsOf(flags);
+  if (Object.keys(terms).length === 0)
+    throw new StartupError("update takes at least one of --scopes, --rate-limit and --expires-in");
+  if (!(await withKeyStore((store) => store.update(name, terms)))) throw notInUse(name);
+  console.log(`updated ${name}`);
+}
+
 async function revoke(given: string): Promise<void> {
   const name = parseSetting("revoke", keyName, given);
-  const revoked = await withKeyStore((store) => store.revoke(name));
-  if (!revoked) throw new StartupError(`no key named "${name}" is in use`);
+  if (!(await withKeyStore((store) => store.revoke(name)))) throw notInUse(name);
   console.log(`revoked ${name}`);
+}
+
+function notInUse(name: string): StartupError {
+  return new StartupError(`no key named "${name}" is in use`);
 }
 
 async function withKeyStore<Result>(

@@ -1,6 +1,7 @@
 import { mkdir, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import {
+  type ApiKey,
   EVERY_SCOPE,
   generateApiKey,
   hashApiKey,
@@ -19,6 +20,8 @@ const NAME = "local";
 export interface LocalKeyOptions {
   readonly url: string;
   readonly dataDir: string;
+  /** What to store for a key with every scope. */
+  readonly everyScope?: readonly string[];
   readonly logger: Logger;
   readonly cleanup: Cleanup;
 }
@@ -27,11 +30,13 @@ export interface LocalKeyOptions {
 export async function provideLocalKey({
   url,
   dataDir,
+  everyScope = [EVERY_SCOPE],
   logger,
   cleanup,
 }: LocalKeyOptions): Promise<string> {
   const file = join(dataDir, "api-key");
   const hash = hashApiKey(await readOrCreate(dataDir, file));
+  const spareName = `${NAME}-${hash.slice(0, 6)}`;
 
   const register = (): Promise<void> =>
     withDatabase(url, [keysSchema], logger, async (database) => {
@@ -40,13 +45,21 @@ export async function provideLocalKey({
       const known = keys.find((key) => key.hash === hash);
       if (known?.revokedAt)
         logger.warn({ file }, "the local API key is revoked; delete its file to get a new one");
+      else if (
+        known &&
+        [NAME, spareName].includes(known.name) &&
+        lacksOnlyWildcard(known, everyScope)
+      ) {
+        await store.update(known.name, { scopes: everyScope });
+        logger.info({ file }, "the local API key now has every scope, later ones too");
+      }
       if (known !== undefined) return;
       // Another data folder may use the same database, and its key stays as it is.
       const isTaken = keys.some((key) => key.name === NAME && key.revokedAt === null);
       await store.add({
-        name: isTaken ? `${NAME}-${hash.slice(0, 6)}` : NAME,
+        name: isTaken ? spareName : NAME,
         hash,
-        scopes: [EVERY_SCOPE],
+        scopes: everyScope,
         rateLimit: null,
         expiresAt: null,
       });
@@ -62,6 +75,11 @@ export async function provideLocalKey({
     cleanup.add(stop);
   });
   return file;
+}
+
+/** Version 0.1 gave the local key all the scopes that there were, by name. */
+function lacksOnlyWildcard({ scopes }: ApiKey, everyScope: readonly string[]): boolean {
+  return scopes.join() === everyScope.filter((scope) => scope !== EVERY_SCOPE).join();
 }
 
 async function readOrCreate(dataDir: string, file: string): Promise<string> {

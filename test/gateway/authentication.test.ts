@@ -1,5 +1,5 @@
 import { exportJWK, generateKeyPair, SignJWT, UnsecuredJWT } from "jose";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { generateApiKey } from "../../src/gateway/keys/api-key.js";
 import { restClient } from "../support/clients.js";
 import { ask, rawSocket, startHttpServer } from "../support/http.js";
@@ -156,19 +156,36 @@ describe("API keys", () => {
 
   test("need no query, until the copy is too old to honour a revocation", async () => {
     const proxy = await startTcpProxy(stack.database.url);
-    const gateway = await startApp("gateway", { ...stack.gatewayEnv, DATABASE_URL: proxy.url });
-    await untilHealthy(gateway);
-    expect((await list(stack.key, gateway.url)).status).toBe(200);
+    onTestFinished(proxy.close);
+    async function start(env: Record<string, string>) {
+      const app = await startApp("gateway", {
+        ...stack.gatewayEnv,
+        DATABASE_URL: proxy.url,
+        ...env,
+      });
+      onTestFinished(app.stop);
+      await untilHealthy(app);
+      expect((await list(stack.key, app.url)).status).toBe(200);
+      return app.url;
+    }
+    const noJwts = { JWT_JWKS_URL: "", JWT_ISSUER: "", JWT_AUDIENCE: "" };
+    const keysOnly = await start(noJwts);
+    const patient = await start({ ...noJwts, KEYS_MAX_STALE_MS: "600000" });
+    const withJwts = await start({});
+    const readiness = async (url: string) => (await ask(url, "/readyz")).status;
+
     await proxy.refuse();
-    expect((await list(stack.key, gateway.url)).status).toBe(200);
-    await eventually(
-      async () => (await list(stack.key, gateway.url)).json.reason === "KEYS_UNAVAILABLE",
-    );
-    expect((await ask(gateway.url, "/readyz")).status).toBe(503);
+    expect((await list(stack.key, keysOnly)).status).toBe(200);
+    for (const url of [keysOnly, withJwts])
+      await eventually(async () => (await list(stack.key, url)).json.reason === "KEYS_UNAVAILABLE");
+    expect(await Promise.all([keysOnly, patient, withJwts].map(readiness))).toEqual([
+      503, 200, 200,
+    ]);
+    expect((await list(stack.key, patient)).status).toBe(200);
+    expect((await list(await signer.sign(), withJwts)).status).toBe(200);
+
     await proxy.recover();
-    await eventually(async () => (await list(stack.key, gateway.url)).status === 200);
-    await gateway.stop();
-    await proxy.close();
+    await eventually(async () => (await list(stack.key, keysOnly)).status === 200);
   });
 });
 

@@ -1,17 +1,21 @@
 import fc from "fast-check";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { ask, ask2 } from "../support/http.js";
+import { ask, ask2, rawSocket } from "../support/http.js";
 import { type Stack, startApp, startStack } from "../support/services.js";
 import { eventually } from "../support/wait.js";
 
 const RPC = "/user.v1.UserService/ListUsers";
-const [OUTSIDE, INSIDE, PROXY] = ["127.0.0.1", "127.0.0.2", "127.0.0.3"];
+const [OUTSIDE, INSIDE, PROXY, SCRAPER] = ["127.0.0.1", "127.0.0.2", "127.0.0.3", "127.0.0.4"];
 // Other systems answer on 127.0.0.1 alone.
 const onLinux = process.platform === "linux";
 
 let stack: Stack;
 beforeAll(async () => {
-  stack = await startStack({ INTERNAL_CIDRS: `${INSIDE}, ${PROXY}`, TRUSTED_PROXIES: PROXY });
+  stack = await startStack({
+    INTERNAL_CIDRS: `${INSIDE}, ${PROXY}`,
+    TRUSTED_PROXIES: PROXY,
+    METRICS_CIDRS: SCRAPER,
+  });
 });
 afterAll(() => stack.stop());
 
@@ -47,6 +51,49 @@ test.skipIf(!onLinux).each<[number, string, Record<string, string>]>([
   expect(
     (await ask(stack.gateway.url, "/metrics", { localAddress: address, headers })).status,
   ).toBe(status);
+});
+
+test.skipIf(!onLinux)("METRICS_CIDRS opens /metrics by the same rules, and no RPC", async () => {
+  const metrics = async (localAddress: string, headers = {}) =>
+    (await ask(stack.gateway.url, "/metrics", { localAddress, headers })).status;
+  expect(await metrics(SCRAPER)).toBe(200);
+  expect(await metrics(PROXY, { "x-forwarded-for": SCRAPER })).toBe(200);
+  expect(await metrics(SCRAPER, { via: "1.1 relay" })).toBe(403);
+  expect((await rpc(SCRAPER)).status).toBe(403);
+});
+
+test("HTTP/1.0 is never internal", async () => {
+  const ranges = { INTERNAL_CIDRS: OUTSIDE, METRICS_CIDRS: OUTSIDE };
+  const gateway = await startApp("gateway", { ...stack.gatewayEnv, ...ranges });
+  const rest =
+    "Host: x\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 2";
+  for (const line of ["GET /metrics", `POST ${RPC}`]) {
+    for (const [version, status] of [
+      ["1.1", "200"],
+      ["1.0", "403"],
+    ]) {
+      const { socket, closed } = await rawSocket(gateway.url);
+      socket.write(`${line} HTTP/${version}\r\n${rest}\r\n\r\n{}`);
+      expect((await closed).slice(9, 12)).toBe(status);
+    }
+  }
+  await gateway.stop();
+});
+
+test
+  .skipIf(!onLinux)
+  .each([
+    [PROXY, "/tt", "/tt"],
+    [PROXY, "/a/v1.2/caf%C3%A9/", "/a/v1.2/caf%C3%A9"],
+    [OUTSIDE, "/tt", "/"],
+    [INSIDE, "/tt", "/"],
+    ...["/", "tt", "//x.example", "/\\x.example", "https://x.example", "/a/../b", "/%2E.", "/a, /b"]
+      .concat('/"><b>', "/$(id)", "/a?b", "/%zz", `/${"a".repeat(300)}`)
+      .map((prefix) => [PROXY, prefix, "/"]),
+  ])("from %s, X-Forwarded-Prefix %s puts the API at %s", async (localAddress, prefix, url) => {
+  const headers = { "x-forwarded-prefix": prefix };
+  const { json } = await ask(stack.gateway.url, "/openapi.json", { localAddress, headers });
+  expect(json.servers).toEqual([{ url }]);
 });
 
 test("a good key does not make a client internal", async () => {

@@ -1,9 +1,13 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { type AddressInfo, connect, createServer } from "node:net";
+import tls from "node:tls";
+import { Redis } from "ioredis";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { openRequestCounter } from "../../src/gateway/access/request-counter.js";
 import { ask, rawSocket } from "../support/http.js";
 import { freePort } from "../support/process.js";
-import { createKey, type Stack, startApp, startStack } from "../support/services.js";
+import { captureLogs, createKey, type Stack, startApp, startStack } from "../support/services.js";
 import { findTool } from "../support/tools.js";
 import { eventually } from "../support/wait.js";
 
@@ -24,6 +28,14 @@ async function passed(gateways: { url: string }[], options = {}) {
     Array.from({ length: 12 }, (_, n) => list(gateways[n % gateways.length].url, key)),
   );
   return replies.filter(({ status }) => status === 200).length;
+}
+
+async function startRedis(port: number) {
+  const flags = ["--port", `${port}`, "--bind", "127.0.0.1", "--save", ""];
+  const child = spawn(redisServer as string, flags, { stdio: "ignore" });
+  onTestFinished(() => void child.kill("SIGKILL"));
+  await eventually(async () => (await rawSocket(`http://127.0.0.1:${port}`)).socket.destroy());
+  return child;
 }
 
 test("each credential has its own limit, which a new X-Forwarded-For does not reset", async () => {
@@ -49,17 +61,7 @@ test.skipIf(redisServer === undefined)(
   "two gateways share one limit through Redis, and limit alone while it is away",
   async () => {
     const port = await freePort();
-    async function startRedis() {
-      const child = spawn(
-        redisServer as string,
-        ["--port", `${port}`, "--bind", "127.0.0.1", "--save", ""],
-        { stdio: "ignore" },
-      );
-      onTestFinished(() => void child.kill("SIGKILL"));
-      await eventually(async () => (await rawSocket(`http://127.0.0.1:${port}`)).socket.destroy());
-      return child;
-    }
-    const redis = await startRedis();
+    const redis = await startRedis(port);
     const gateways = await Promise.all(
       [0, 1].map(() =>
         startApp("gateway", { ...stack.gatewayEnv, REDIS_URL: `redis://127.0.0.1:${port}` }),
@@ -81,9 +83,65 @@ test.skipIf(redisServer === undefined)(
     await once(redis, "exit");
     expect(await passed(gateways)).toBe(8);
 
-    await startRedis();
+    await startRedis(port);
     await allSay("is back");
     expect(await passed(gateways)).toBe(4);
     await Promise.all(gateways.map((gateway) => gateway.stop()));
   },
 );
+
+test.skipIf(redisServer === undefined).each(["turns replica", "goes silent"])(
+  "counts are shared again after a failover in which the old Redis %s",
+  async (fate) => {
+    const [oldPort, newPort] = [await freePort(), await freePort()];
+    const [oldServer] = [await startRedis(oldPort), await startRedis(newPort)];
+    const [oldRedis, newRedis] = [oldPort, newPort].map((port) => new Redis(port, "127.0.0.1"));
+    // One address for whichever is the primary. Open connections stay where they are.
+    let primary = oldPort;
+    const address = createServer((client) => {
+      const server = connect(primary, "127.0.0.1").on("error", () => client.destroy());
+      client
+        .on("error", () => server.destroy())
+        .pipe(server)
+        .pipe(client);
+    }).listen(0, "127.0.0.1");
+    await once(address, "listening");
+    const url = `redis://127.0.0.1:${(address.address() as AddressInfo).port}`;
+    const counter = await openRequestCounter(url, captureLogs().logger);
+    onTestFinished(() => {
+      counter.close();
+      address.close();
+      for (const redis of [oldRedis, newRedis]) redis.disconnect();
+    });
+    const untilCountedIn = (redis: Redis) =>
+      eventually(async () => {
+        await counter.count("ann");
+        return counter.isShared() && (await redis.exists("twotier:rate:ann")) === 1;
+      });
+    await untilCountedIn(oldRedis);
+
+    if (fate === "goes silent") oldServer.kill("SIGSTOP");
+    else await oldRedis.replicaof("127.0.0.1", await freePort());
+    await eventually(async () => (await counter.count("ann")) && !counter.isShared());
+    primary = newPort;
+    await untilCountedIn(newRedis);
+  },
+);
+
+test("rediss:// names its host in the handshake", async () => {
+  const names: string[] = [];
+  const server = tls.createServer({
+    SNICallback(name, done) {
+      names.push(name);
+      done(new Error("the name is all that this server wants"));
+    },
+  });
+  await once(server.listen(0, "localhost"), "listening");
+  const url = `rediss://localhost:${(server.address() as AddressInfo).port}`;
+  const counter = await openRequestCounter(url, captureLogs().logger);
+  onTestFinished(() => {
+    counter.close();
+    server.close();
+  });
+  await expect.poll(() => names[0]).toBe("localhost");
+});

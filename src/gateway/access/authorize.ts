@@ -1,9 +1,10 @@
 import { DomainError } from "../../kit/core/errors.js";
 import type { Access } from "../../kit/core/scopes.js";
-import type { Exchange, HttpRequest } from "../../kit/http/exchange.js";
+import { type Exchange, type HttpRequest, headerOf } from "../../kit/http/exchange.js";
 import { looksLikeApiKey } from "../keys/api-key.js";
 import type { Client } from "./client-address.js";
 import { badCredential, type Credential, type Verifier } from "./credential.js";
+import { parsePathPrefix } from "./path-prefix.js";
 import type { Count, RequestCounter } from "./request-counter.js";
 
 const FAILED_LOGINS_PER_MINUTE = 60;
@@ -58,11 +59,12 @@ export function createAuthorizer(
   }
 
   return async (exchange, access) => {
+    const prefix = headerOf(exchange.request, "x-forwarded-prefix");
+    if (prefix !== undefined && findClient(exchange.request).isViaTrustedProxy)
+      exchange.pathPrefix = parsePathPrefix(prefix);
+
     if (access === "public") return;
-    if (access === "internal") {
-      if (!findClient(exchange.request).isInternal) throw internalOnly();
-      return;
-    }
+    if (access === "internal") return requireInternal(exchange, findClient(exchange.request));
     const credential = await authenticate(exchange);
     exchange.context.principal = credential.principal;
 
@@ -87,21 +89,28 @@ export function createAuthorizer(
         `the credential lacks the scope ${access.scope}`,
       );
     }
-    if (exchange.streaming !== "none") endWhenInvalid(exchange, credential);
+    if (exchange.streaming !== "none") endWhenInvalid(exchange, credential, access.scope);
   };
 }
 
-export function internalOnly(): DomainError {
-  return new DomainError(
-    "permission_denied",
-    "INTERNAL_ONLY",
-    "only direct clients in INTERNAL_CIDRS may use this path",
-  );
+export function internalOnly(ranges: string = "INTERNAL_CIDRS"): DomainError {
+  const message = `only direct clients in ${ranges} may use this path, and not over HTTP/1.0`;
+  return new DomainError("permission_denied", "INTERNAL_ONLY", message);
 }
 
-function endWhenInvalid({ context, response }: Exchange, credential: Credential): void {
+function requireInternal({ route }: Exchange, client: Client): void {
+  if (route === "/metrics") {
+    if (!client.mayReadMetrics) throw internalOnly("INTERNAL_CIDRS or METRICS_CIDRS");
+  } else if (!client.isInternal) throw internalOnly();
+}
+
+function endWhenInvalid(
+  { context, response }: Exchange,
+  credential: Credential,
+  scope: string,
+): void {
   const timer = setInterval(() => {
-    if (!credential.isStillValid())
+    if (!credential.isStillValid() || !credential.hasScope(scope))
       context.cancel(badCredential("the credential is no longer valid"));
   }, STREAM_CHECK_MS).unref();
   context.onCancel(() => clearInterval(timer));

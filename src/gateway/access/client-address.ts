@@ -18,21 +18,34 @@ export interface Client {
   /** The client's address, or its /64 in IPv6, where one host commands a whole subnet. */
   readonly network: string;
   readonly isInternal: boolean;
+  readonly mayReadMetrics: boolean;
+  /** Whether the connection itself comes from a trusted proxy. */
+  readonly isViaTrustedProxy: boolean;
 }
+
+const UNKNOWN_CLIENT: Client = {
+  network: "unknown",
+  isInternal: false,
+  mayReadMetrics: false,
+  isViaTrustedProxy: false,
+};
 
 export interface NetworkPolicy {
   readonly trustedProxies: readonly string[];
   readonly internalCidrs: readonly string[];
+  readonly metricsCidrs: readonly string[];
 }
 
 /** Makes the function that tells who sent a request. Only trusted proxies are believed. */
 export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest) => Client {
   const isTrusted = matcherOf(policy.trustedProxies);
   const isInside = matcherOf(policy.internalCidrs);
+  const isScraper = matcherOf([...policy.internalCidrs, ...policy.metricsCidrs]);
 
   return (request) => {
     let address = parse(request.socket.remoteAddress ?? "");
-    if (address === undefined) return { network: "unknown", isInternal: false };
+    if (address === undefined) return UNKNOWN_CLIENT;
+    const isViaTrustedProxy = isTrusted(address);
 
     // Each trusted proxy vouches for the hop before it. Whatever is left over is hearsay.
     const hops = headerOf(request, "x-forwarded-for")?.split(",") ?? [];
@@ -43,10 +56,15 @@ export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest
       hasUnknownRelay = earlier === undefined;
       address = earlier ?? address;
     }
+    // A bare proxy_pass in nginx adds no header. Only its HTTP/1.0 gives it away.
+    const isBareProxy = request.httpVersion === "1.0" || request.httpVersionMajor === 0;
+    const addressCounts = !hasUnknownRelay && !isBareProxy && !isFromForeignPage(request);
     return {
       network:
         address instanceof ipaddr.IPv6 ? address.parts.slice(0, 4).join(":") : address.toString(),
-      isInternal: isInside(address) && !hasUnknownRelay && !isFromForeignPage(request),
+      isInternal: addressCounts && isInside(address),
+      mayReadMetrics: addressCounts && isScraper(address),
+      isViaTrustedProxy,
     };
   };
 }

@@ -1,7 +1,6 @@
 import { openDatabase } from "../../kit/app/open-database.js";
 import type { Wiring } from "../../kit/app/start-app.js";
-import { StartupError } from "../../kit/core/errors.js";
-import { readSettings, type SettingsOf } from "../../kit/core/settings.js";
+import { readSettings } from "../../kit/core/settings.js";
 import type { HttpRequest } from "../../kit/http/exchange.js";
 import type { ServiceDatabase } from "../../kit/postgres/service-database.js";
 import type { Authorize } from "../../kit/rest/tier.js";
@@ -11,7 +10,6 @@ import { createApiKeyStore } from "../keys/key-store.js";
 import { keysSchema } from "../keys/schema.js";
 import { createAuthorizer } from "./authorize.js";
 import { createClientFinder } from "./client-address.js";
-import type { Verifier } from "./credential.js";
 import { openRequestCounter } from "./request-counter.js";
 import { accessSettings } from "./settings.js";
 
@@ -20,7 +18,7 @@ export interface GatewayAccess {
   readonly authorize: Authorize;
   /** Whether a request may use the internal tier. */
   isInternal(request: HttpRequest): boolean;
-  /** Whether credentials can be checked now. */
+  /** Whether at least one kind of credential can be checked now. */
   canServe(): boolean;
   readonly database: ServiceDatabase | undefined;
 }
@@ -30,13 +28,15 @@ export async function openAccess(wiring: Wiring): Promise<GatewayAccess> {
   const { logger, metrics, cleanup } = wiring;
   const settings = readSettings(accessSettings, wiring.env);
 
-  const verifyJwt = jwtVerifierOf(settings);
+  const verifyJwt = createJwtVerifier(wiring.env, logger);
   const url = wiring.settings.DATABASE_URL;
   const database = url === undefined ? undefined : await openDatabase(wiring, url, keysSchema);
-  const keyRing = database && (await openKeyRing(createApiKeyStore(database), logger));
+  const keyRing =
+    database &&
+    (await openKeyRing(createApiKeyStore(database), settings.KEYS_MAX_STALE_MS, logger));
   cleanup.add(() => keyRing?.close());
   if (keyRing === undefined && verifyJwt === undefined) {
-    logger.warn({}, "neither DATABASE_URL nor JWT_JWKS_URL is set, so no credential is accepted");
+    logger.warn({}, "neither DATABASE_URL nor JWT_ISSUER is set, so no credential is accepted");
   }
 
   const counter = await openRequestCounter(settings.REDIS_URL, logger);
@@ -51,6 +51,7 @@ export async function openAccess(wiring: Wiring): Promise<GatewayAccess> {
   const findClient = createClientFinder({
     trustedProxies: settings.TRUSTED_PROXIES ?? [],
     internalCidrs: settings.INTERNAL_CIDRS ?? [],
+    metricsCidrs: settings.METRICS_CIDRS ?? [],
   });
 
   return {
@@ -62,16 +63,7 @@ export async function openAccess(wiring: Wiring): Promise<GatewayAccess> {
       ratePerMinute: settings.RATE_LIMIT_PER_MINUTE,
     }),
     isInternal: (request) => findClient(request).isInternal,
-    canServe: () => keyRing?.isFresh() ?? true,
+    canServe: () => verifyJwt !== undefined || (keyRing?.canVerify() ?? true),
     database,
   };
-}
-
-function jwtVerifierOf(settings: SettingsOf<typeof accessSettings>): Verifier | undefined {
-  const { JWT_JWKS_URL: jwksUrl, JWT_ISSUER: issuer, JWT_AUDIENCE: audience } = settings;
-  if (jwksUrl && issuer && audience) return createJwtVerifier({ jwksUrl, issuer, audience });
-  if (!jwksUrl && !issuer && !audience) return undefined;
-  throw new StartupError(
-    "JWT_JWKS_URL, JWT_ISSUER and JWT_AUDIENCE go together: set all three, or none",
-  );
 }

@@ -1,3 +1,4 @@
+import { isIP } from "node:net";
 import { RateLimiterMemory, RateLimiterRedis } from "rate-limiter-flexible";
 import { causeOf } from "../../kit/core/errors.js";
 import type { Logger } from "../../kit/core/logger.js";
@@ -6,6 +7,9 @@ import type { Logger } from "../../kit/core/logger.js";
 const WINDOW = { duration: 60, points: Number.MAX_SAFE_INTEGER };
 const REDIS_TIMEOUT_MS = 500;
 const REDIS_RETRY_MS = 1000;
+const REDIS_SILENCE_MS = 2000;
+// What a server says once a failover has made it a replica, or has cut it off from the others.
+const NO_LONGER_PRIMARY = /\b(READONLY|MASTERDOWN|NOREPLICAS)\b/;
 
 export interface Count {
   /** Requests in the current minute, this one included. */
@@ -36,7 +40,11 @@ export async function openRequestCounter(
     enableOfflineQueue: false,
     maxRetriesPerRequest: 0,
     commandTimeout: REDIS_TIMEOUT_MS,
-    connectTimeout: 2000,
+    connectTimeout: REDIS_SILENCE_MS,
+    // After a failover, only a new connection reaches the server that now has the address.
+    socketTimeout: REDIS_SILENCE_MS,
+    reconnectOnError: (error) => NO_LONGER_PRIMARY.test(error.message),
+    tls: tlsOptionsOf(redisUrl),
     retryStrategy: () => REDIS_RETRY_MS,
   });
   const shared = new RateLimiterRedis({ ...WINDOW, storeClient: redis, keyPrefix: "twotier:rate" });
@@ -54,7 +62,9 @@ export async function openRequestCounter(
     if (failedAt !== undefined) logger.info({}, "Redis is back; replicas share the limit again");
     failedAt = undefined;
   }
-  redis.on("error", noteFailure).on("ready", noteSuccess);
+  redis.on("error", noteFailure);
+  // A replica takes connections too, so only a write shows that Redis is back.
+  redis.on("ready", () => shared.consume("connections").then(noteSuccess, noteFailure));
   await redis.connect().catch(noteFailure);
 
   return {
@@ -78,4 +88,11 @@ export async function openRequestCounter(
     isShared: () => failedAt === undefined,
     close: () => redis.disconnect(),
   };
+}
+
+/** Hosted Redis is often routed by the name in the TLS handshake, which ioredis does not send. */
+function tlsOptionsOf(redisUrl: string): { servername: string } | undefined {
+  if (!redisUrl.startsWith("rediss:") || !URL.canParse(redisUrl)) return undefined;
+  const { hostname } = new URL(redisUrl);
+  return hostname.startsWith("[") || isIP(hostname) !== 0 ? undefined : { servername: hostname };
 }

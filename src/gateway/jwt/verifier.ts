@@ -1,71 +1,78 @@
-import { createRemoteJWKSet, errors, type JWTPayload, jwtVerify } from "jose";
-import { type DomainError, unavailable } from "../../kit/core/errors.js";
+import { errors, jwtVerify } from "jose";
+import { DomainError, StartupError } from "../../kit/core/errors.js";
+import type { Logger } from "../../kit/core/logger.js";
+import { readSettings } from "../../kit/core/settings.js";
 import { badCredential, type Verifier } from "../access/credential.js";
+import { claimAt, principalOf, scopesIn } from "./claims.js";
+import { discoveredKeys, type KeySource, keysAt } from "./issuer.js";
+import { createKeySet } from "./key-set.js";
+import { jwtSettings } from "./settings.js";
 
 // Asymmetric only: with a shared-secret algorithm, the public key itself could sign a token.
 const ALGORITHMS = ["RS", "PS", "ES"]
   .flatMap((family) => [256, 384, 512].map((bits) => family + bits))
   .concat("EdDSA", "Ed25519");
 
-export interface JwtOptions {
-  readonly jwksUrl: string;
-  readonly issuer: string;
-  readonly audience: string;
-}
+/** Gives undefined if the settings name no issuer. */
+export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verifier | undefined {
+  const settings = readSettings(jwtSettings, env);
+  const { JWT_ISSUER: issuer, JWT_AUDIENCE: audience, JWT_JWKS_URL: jwksUrl } = settings;
+  if (!issuer && !audience && !jwksUrl) return undefined;
+  if (!issuer || !audience)
+    throw new StartupError(
+      "JWT_JWKS_URL, JWT_ISSUER and JWT_AUDIENCE go together: only the first may be left out",
+    );
 
-export function createJwtVerifier({ jwksUrl, issuer, audience }: JwtOptions): Verifier {
-  // An unknown key id fetches the set again, at most once a second, so a rotation is seen at once.
-  const remoteKeys = createRemoteJWKSet(new URL(jwksUrl), {
-    cooldownDuration: 1000,
-    cacheMaxAge: 300_000,
-    timeoutDuration: 3000,
-  });
-  const keyFor = (...token: Parameters<typeof remoteKeys>): ReturnType<typeof remoteKeys> =>
-    remoteKeys(...token).catch((error) => {
-      if (
-        error instanceof errors.JWKSNoMatchingKey ||
-        error instanceof errors.JWKSMultipleMatchingKeys
-      )
-        throw error;
-      throw new KeySetError("the key set is unavailable", { cause: error });
-    });
+  const { JWT_AUDIENCE_CLAIM: audienceClaim, JWT_SCOPE_PREFIX: prefix = "" } = settings;
+  // An API has one `aud`. A claim such as `client_id` has a value for each client that is let in.
+  const audiences: unknown[] = audienceClaim === "aud" ? [audience] : audience.split(/\s*,\s*/);
+  const keySet = createKeySet(keySourceOf(issuer, jwksUrl), logger);
+  const options = {
+    issuer,
+    algorithms: ALGORITHMS,
+    requiredClaims: ["exp"],
+    clockTolerance: settings.JWT_CLOCK_TOLERANCE_MS / 1000,
+  };
 
   return async (token) => {
-    const options = { issuer, audience, algorithms: ALGORITHMS, requiredClaims: ["exp", "sub"] };
-    const { payload } = await jwtVerify(token, keyFor, options).catch((error) => {
+    const { payload } = await jwtVerify(token, keySet, options).catch((error) => {
       throw explain(error);
     });
-    return {
-      principal: `jwt:${encodeURIComponent(String(payload.sub).toWellFormed())}`,
-      hasScope: (scope) => scopesIn(payload).includes(scope),
-      rateLimit: null,
-      isStillValid: () => Date.now() < (payload.exp ?? 0) * 1000,
-    };
+    const isStillValid = (): boolean => Date.now() < (payload.exp ?? 0) * 1000;
+    // jose allows the tolerance at both ends of a token's life. We allow it only at the start.
+    if (!isStillValid()) throw expired();
+    const intended = [claimAt(payload, audienceClaim)].flat();
+    if (!intended.some((name) => name !== "" && audiences.includes(name)))
+      throw badClaim(audienceClaim);
+    const principal = principalOf(payload);
+    if (principal === undefined) throw badClaim("sub");
+    const scopes = scopesIn(payload, settings.JWT_SCOPE_CLAIMS);
+    const hasScope = (scope: string): boolean => scopes.includes(prefix + scope);
+    return { principal, hasScope, rateLimit: null, isStillValid };
   };
 }
 
-class KeySetError extends Error {}
-
-/** Issuers differ: `scope` or `scp`, as one string or as a list. */
-function scopesIn(payload: JWTPayload): unknown[] {
-  const claim = payload.scope ?? payload.scp;
-  if (typeof claim === "string") return claim.split(" ");
-  return Array.isArray(claim) ? claim : [];
+function keySourceOf(issuer: string, jwksUrl: string | undefined): KeySource {
+  if (jwksUrl !== undefined) return keysAt(jwksUrl);
+  const { type } = jwtSettings.JWT_JWKS_URL;
+  if (type.parse(issuer) !== undefined) return discoveredKeys(issuer);
+  throw new StartupError(`without JWT_JWKS_URL, JWT_ISSUER takes ${type.takes}`);
 }
 
 /** jose's own errors carry the token's claims, so they are never passed on as a cause. */
 function explain(error: unknown): DomainError {
-  if (error instanceof KeySetError) {
-    return unavailable(
-      "JWKS_UNAVAILABLE",
-      "tokens cannot be checked: JWT_JWKS_URL is unavailable",
-      error.cause,
-    );
-  }
-  if (error instanceof errors.JWTExpired) return badCredential("the token has expired");
-  if (error instanceof errors.JWTClaimValidationFailed)
-    return badCredential(`the token's ${error.claim} claim is missing or not accepted`);
+  if (error instanceof DomainError) return error;
+  if (error instanceof errors.JWTExpired) return expired();
+  if (error instanceof errors.JWTClaimValidationFailed) return badClaim(error.claim);
   if (error instanceof errors.JOSEAlgNotAllowed)
     return badCredential("the token's algorithm is not an asymmetric one");
   return badCredential("the token is malformed, or not signed by a known key");
+}
+
+function expired(): DomainError {
+  return badCredential("the token has expired");
+}
+
+function badClaim(name: string): DomainError {
+  return badCredential(`the token's ${name} claim is missing or not accepted`);
 }

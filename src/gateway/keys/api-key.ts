@@ -1,12 +1,16 @@
 import { hash, randomBytes } from "node:crypto";
 
-export interface NewApiKey {
-  readonly name: string;
-  readonly hash: string;
+/** What may change during a key's life. */
+export interface KeyTerms {
   readonly scopes: readonly string[];
   /** Requests a minute, in place of the gateway's own limit. */
   readonly rateLimit: number | null;
   readonly expiresAt: Date | null;
+}
+
+export interface NewApiKey extends KeyTerms {
+  readonly name: string;
+  readonly hash: string;
 }
 
 export interface ApiKey extends NewApiKey {
@@ -18,6 +22,8 @@ export interface ApiKey extends NewApiKey {
 export interface ApiKeyStore {
   /** False if the name is in use, or the key is known already. */
   add(key: NewApiKey): Promise<boolean>;
+  /** Changes the terms that are given. False if no key of that name is in use. */
+  update(name: string, terms: Partial<KeyTerms>): Promise<boolean>;
   /** False if no key of that name is in use. */
   revoke(name: string): Promise<boolean>;
   all(): Promise<ApiKey[]>;

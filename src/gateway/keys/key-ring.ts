@@ -6,19 +6,26 @@ import { badCredential, type Credential, type Verifier } from "../access/credent
 import { type ApiKey, type ApiKeyStore, EVERY_SCOPE, hashApiKey } from "./api-key.js";
 
 const RELOAD_MS = 1000;
-// The promise that a revoked key stops working within 5 s holds only if an older copy is not used.
-const TRUSTED_FOR_MS = 5000;
+// A copy can be this old with a sound database, so readiness never asks for a newer one.
+const USUAL_AGE_MS = 3000;
 const MISS_SPACING_MS = 200;
 
 export interface KeyRing {
   readonly verify: Verifier;
-  /** Whether the copy is recent enough to be used. */
-  isFresh(): boolean;
+  /** False once the database has been away for too long. */
+  canVerify(): boolean;
   close(): void;
 }
 
-/** Holds a copy of the key table, so that a request costs no query. */
-export async function openKeyRing(store: ApiKeyStore, logger: Logger): Promise<KeyRing> {
+/**
+ * Holds a copy of the key table, so that a request costs no query. A copy older than `maxStaleMs` is
+ * not used, which bounds how long a revoked key can work.
+ */
+export async function openKeyRing(
+  store: ApiKeyStore,
+  maxStaleMs: number,
+  logger: Logger,
+): Promise<KeyRing> {
   let keys = new Map<string, ApiKey>();
   let loadedAt = Number.NEGATIVE_INFINITY;
   let triedAt = Number.NEGATIVE_INFINITY;
@@ -42,18 +49,18 @@ export async function openKeyRing(store: ApiKeyStore, logger: Logger): Promise<K
     return nextReload;
   }
 
-  const isFresh = (): boolean => performance.now() - loadedAt < TRUSTED_FOR_MS;
+  const age = (): number => performance.now() - loadedAt;
 
   function credentialOf(hash: string): Credential {
     const key = keys.get(hash);
     if (key === undefined) throw badCredential("the API key is unknown or revoked");
-    const expiresAt = key.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
-    if (Date.now() >= expiresAt) throw badCredential("the API key has expired");
+    if (!isInForce(key)) throw badCredential("the API key has expired");
+    // An open stream asks again later, so these look at the key as it is by then.
     return {
       principal: `key:${key.id}`,
-      hasScope: (scope) => key.scopes.includes(scope) || key.scopes.includes(EVERY_SCOPE),
+      hasScope: (scope) => grants(keys.get(hash) ?? key, scope),
       rateLimit: key.rateLimit,
-      isStillValid: () => keys.has(hash) && Date.now() < expiresAt,
+      isStillValid: () => isInForce(keys.get(hash)),
     };
   }
 
@@ -62,7 +69,7 @@ export async function openKeyRing(store: ApiKeyStore, logger: Logger): Promise<K
   return {
     verify(token) {
       const hash = hashApiKey(token);
-      if (keys.has(hash) && isFresh()) return credentialOf(hash);
+      if (keys.has(hash) && age() < maxStaleMs) return credentialOf(hash);
       return reloadForMiss().then(
         () => credentialOf(hash),
         (error) => {
@@ -74,7 +81,15 @@ export async function openKeyRing(store: ApiKeyStore, logger: Logger): Promise<K
         },
       );
     },
-    isFresh,
+    canVerify: () => age() < Math.max(maxStaleMs, USUAL_AGE_MS),
     close: repeat({ name: "loading API keys", everyMs: RELOAD_MS, logger, run: reload }),
   };
+}
+
+function isInForce(key: ApiKey | undefined): boolean {
+  return key !== undefined && (key.expiresAt === null || Date.now() < key.expiresAt.getTime());
+}
+
+function grants({ scopes }: ApiKey, scope: string): boolean {
+  return scopes.includes(EVERY_SCOPE) || scopes.includes(scope);
 }

@@ -14,6 +14,14 @@ export function createApiKeyStore(database: Queryable): ApiKeyStore {
          VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING`,
         [key.name, key.hash, key.scopes, key.rateLimit, key.expiresAt],
       ),
+    update: (name, { scopes, rateLimit, expiresAt }) =>
+      changesARow(
+        `UPDATE api_keys SET scopes = coalesce($2, scopes),
+           rate_limit = CASE WHEN $3 THEN $4 ELSE rate_limit END,
+           expires_at = CASE WHEN $5 THEN $6 ELSE expires_at END
+         WHERE name = $1 AND revoked_at IS NULL`,
+        [name, scopes, rateLimit !== undefined, rateLimit, expiresAt !== undefined, expiresAt],
+      ),
     revoke: (name) =>
       changesARow("UPDATE api_keys SET revoked_at = now() WHERE name = $1 AND revoked_at IS NULL", [
         name,

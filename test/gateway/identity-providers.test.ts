@@ -1,0 +1,235 @@
+import { readFileSync } from "node:fs";
+import { exportJWK, generateKeyPair, SignJWT } from "jose";
+import Provider from "oidc-provider";
+import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test, vi } from "vitest";
+import { claimAt } from "../../src/gateway/jwt/claims.js";
+import { createJwtVerifier } from "../../src/gateway/jwt/verifier.js";
+import { ask, startHttpServer } from "../support/http.js";
+import { captureLogs, type Stack, startApp, startStack } from "../support/services.js";
+
+const { publicKey, privateKey } = await generateKeyPair("RS256", { extractable: true });
+const jwk = { ...(await exportJWK(publicKey)), kid: "one" };
+const secondsFromNow = (seconds: number) => Math.floor(Date.now() / 1000) + seconds;
+const sign = (claims: object, kid = "one") =>
+  new SignJWT({ exp: secondsFromNow(600), ...claims })
+    .setProtectedHeader({ alg: "RS256", kid })
+    .sign(privateKey);
+
+/** An issuer under `path`, whose answers a test may change. */
+async function startIssuer(path = "") {
+  const state = { status: 200, keys: [jwk], fetches: 0, document: {}, hangs: false };
+  const server = await startHttpServer((request, response) => {
+    if (request.url === `${path.replace(/\/$/, "")}/.well-known/openid-configuration`)
+      return response.end(JSON.stringify({ issuer: url, jwks_uri: jwksUrl, ...state.document }));
+    if (request.url !== "/keys") return response.writeHead(404).end();
+    state.fetches++;
+    if (!state.hangs) response.writeHead(state.status).end(JSON.stringify({ keys: state.keys }));
+  });
+  onTestFinished(server.stop);
+  const [url, jwksUrl] = [server.url + path, `${server.url}/keys`];
+  return { url, state };
+}
+
+describe("through the gateway", () => {
+  let stack: Stack;
+  beforeAll(async () => {
+    stack = await startStack();
+  });
+  afterAll(() => stack.stop());
+
+  async function gatewayWith(env: Record<string, string>) {
+    const gateway = await startApp("gateway", { ...stack.gatewayEnv, DATABASE_URL: "", ...env });
+    onTestFinished(gateway.stop);
+    return async (token: string, path = "/api/v1/users") =>
+      (await ask(gateway.url, path, { headers: { authorization: `Bearer ${token}` } })).status;
+  }
+
+  test("a client-credentials token from oidc-provider needs only issuer and audience", async () => {
+    const audience = "https://api.example.com";
+    const server = await startHttpServer((request, response) => handle(request, response));
+    onTestFinished(server.stop);
+    const client = { client_id: "billing", client_secret: "secret" };
+    const grant = "client_credentials";
+    const handle = new Provider(server.url, {
+      jwks: { keys: [await exportJWK(privateKey)] },
+      clients: [{ ...client, grant_types: [grant], redirect_uris: [], response_types: [] }],
+      ttl: { ClientCredentials: 600 },
+      features: {
+        devInteractions: { enabled: false },
+        clientCredentials: { enabled: true },
+        resourceIndicators: {
+          getResourceServerInfo: () => ({ scope: "users:read", accessTokenFormat: "jwt" }),
+        },
+      },
+    }).callback();
+    const { json } = await ask(server.url, "/token", {
+      headers: {
+        authorization: `Basic ${btoa("billing:secret")}`,
+        "content-type": "application/x-www-form-urlencoded",
+      },
+      body: `${new URLSearchParams({ grant_type: grant, scope: "users:read", resource: audience })}`,
+    });
+
+    const statusOf = await gatewayWith({ JWT_ISSUER: server.url, JWT_AUDIENCE: audience });
+    expect(await statusOf(json.access_token)).toBe(200);
+    expect(await statusOf(json.access_token, "/api/v1/calls")).toBe(403);
+  });
+
+  const manual = readFileSync("docs/identity-providers.md", "utf8");
+  const roles = ["users:read"];
+  const sub = "b2f0";
+  test.each([
+    [
+      "Keycloak",
+      {
+        sub,
+        aud: ["twotier", "account"],
+        scope: "profile",
+        resource_access: { twotier: { roles } },
+      },
+    ],
+    ["Keycloak", { sub, aud: "twotier", scope: "profile", realm_access: { roles } }],
+    [
+      "Auth0",
+      {
+        sub: "auth0|1",
+        aud: ["https://api.example.com", "x"],
+        scope: "openid",
+        permissions: roles,
+      },
+    ],
+    ["Auth0", { sub: "abc@clients", aud: "https://api.example.com", scope: "users:read" }],
+    ["Entra", { sub, aud: "API_CLIENT_ID", roles, nbf: secondsFromNow(3) }],
+    ["Entra", { sub, aud: "API_CLIENT_ID", scp: "User.Read users:read" }],
+    [
+      "Cognito",
+      { sub, client_id: "CLIENT_ID", token_use: "access", scope: "api/users:read calls:read" },
+    ],
+    ["Cognito", { client_id: "OTHER_CLIENT_ID", scope: "api/users:read other/calls:read" }],
+  ])("the manual's recipe for %s takes %j", async (provider, claims) => {
+    const recipe = manual.split(`## ${provider}`)[1].split("```")[1];
+    const env = Object.fromEntries(
+      [...recipe.matchAll(/^(\w+)=(.*)$/gm)].map((line) => line.slice(1)),
+    );
+    const { url: iss } = await startIssuer(new URL(env.JWT_ISSUER).pathname);
+    const statusOf = await gatewayWith({ ...env, JWT_ISSUER: iss });
+    const token = await sign({ iss, ...claims });
+    expect([await statusOf(token), await statusOf(token, "/api/v1/calls")]).toEqual([200, 403]);
+    expect(await statusOf(await sign({ iss, ...claims, aud: "x", client_id: "x" }))).toBe(401);
+  });
+});
+
+async function verifierWith(env = {}) {
+  const { url: iss, state } = await startIssuer();
+  const { logs, logger } = captureLogs();
+  const verifier = createJwtVerifier({ JWT_ISSUER: iss, JWT_AUDIENCE: "api", ...env }, logger);
+  const verify = async (claims = {}, kid = "one") =>
+    verifier(await sign({ iss, aud: "api", sub: "ann", ...claims }, kid));
+  return { verify, state, logs };
+}
+
+describe("a token", () => {
+  test("may be early by the tolerance, and never late", async () => {
+    const { verify } = await verifierWith();
+    await verify({ nbf: secondsFromNow(25) });
+    await expect(verify({ nbf: secondsFromNow(300) })).rejects.toThrow("nbf");
+    await expect(verify({ exp: secondsFromNow(0) })).rejects.toThrow("expired");
+    const strict = await verifierWith({ JWT_CLOCK_TOLERANCE_MS: "0" });
+    await expect(strict.verify({ nbf: secondsFromNow(25) })).rejects.toThrow("nbf");
+  });
+
+  test("is named by its sub, or else by its client_id", async () => {
+    const { verify } = await verifierWith();
+    expect((await verify({ sub: "client:a", client_id: "b" })).principal).toBe("jwt:client%3Aa");
+    expect((await verify({ sub: undefined, client_id: "a" })).principal).toBe("jwt:client:a");
+    await expect(verify({ sub: {}, client_id: "" })).rejects.toThrow("sub claim");
+  });
+
+  test("has no wildcard, and no scopes from claims that are not named", async () => {
+    const { verify } = await verifierWith();
+    const credential = await verify({ scope: "* users:*", roles: ["users:read"] });
+    expect(credential.hasScope("users:read")).toBe(false);
+    const mapped = await verifierWith({ JWT_SCOPE_CLAIMS: "roles" });
+    expect((await mapped.verify({ scope: "users:read" })).hasScope("users:read")).toBe(false);
+  });
+
+  test("may have dots in its claims' names", () => {
+    const claims = { "https://a.example/roles": [1], access: { my: {}, "my.api": { roles: [2] } } };
+    expect(claimAt(claims, "https://a.example/roles")).toEqual([1]);
+    expect(claimAt(claims, "access.my.api.roles")).toEqual([2]);
+    expect(claimAt(claims, "access.constructor.name")).toBeUndefined();
+  });
+});
+
+describe("the issuer's keys", () => {
+  const away = { reason: "JWKS_UNAVAILABLE" };
+  afterEach(() => vi.restoreAllMocks());
+
+  /** Stops the clock by which the keys age, and gives the function that moves it. */
+  function stopClock() {
+    let now = Math.ceil(performance.now());
+    vi.spyOn(performance, "now").mockImplementation(() => now);
+    return (seconds: number) => {
+      now += seconds * 1000;
+    };
+  }
+
+  test("serve for a day while it is away, and it is asked once a second", async () => {
+    const pass = stopClock();
+    const { verify, state, logs } = await verifierWith();
+    await verify();
+    state.status = 503;
+    pass(301);
+    for (let n = 0; n < 20; n++) {
+      await verify();
+      await expect(verify({}, `unknown-${n}`)).rejects.toMatchObject(away);
+    }
+    expect(state.fetches).toBe(2);
+    pass(23 * 3600);
+    await verify();
+    pass(3600);
+    await expect(verify()).rejects.toMatchObject(away);
+
+    state.status = 200;
+    pass(1);
+    await verify();
+    expect(logs.map(({ level }) => level)).toEqual(["warn", "info"]);
+  });
+
+  test("serve while a fetch hangs", async () => {
+    const pass = stopClock();
+    const { verify, state } = await verifierWith();
+    await verify();
+    state.hangs = true;
+    pass(301);
+    expect((await verify()).principal).toBe("jwt:ann");
+  });
+
+  test("lose a withdrawn key after five minutes", async () => {
+    const pass = stopClock();
+    const { verify, state } = await verifierWith();
+    await verify();
+    state.keys = [{ ...jwk, kid: "two" }];
+    pass(301);
+    await expect.poll(() => verify().catch(({ code }) => code)).toBe("unauthenticated");
+    await verify({}, "two");
+  });
+
+  test.each([
+    [{ issuer: "another" }, 'is for the issuer "another"'],
+    [{ jwks_uri: undefined }, "has no jwks_uri"],
+  ])("are not taken from a discovery document with %j", async (document, cause) => {
+    const { verify, state, logs } = await verifierWith();
+    state.document = document;
+    await expect(verify()).rejects.toMatchObject(away);
+    expect([state.fetches, logs[0].cause]).toEqual([0, expect.stringContaining(cause)]);
+  });
+});
+
+test.each([
+  [{ JWT_ISSUER: "issuer" }, "JWT_ISSUER and JWT_AUDIENCE go together"],
+  [{ JWT_ISSUER: "issuer", JWT_AUDIENCE: "api" }, "without JWT_JWKS_URL, JWT_ISSUER takes a URL"],
+  [{ JWT_SCOPE_CLAIMS: "realm_access." }, "JWT_SCOPE_CLAIMS takes"],
+])("%j stops the start", (env, line) => {
+  expect(() => createJwtVerifier(env, captureLogs().logger)).toThrow(line);
+});
