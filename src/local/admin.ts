@@ -3,15 +3,11 @@ import type { AppOptions } from "../kit/app/start-app.js";
 import { causeOf, DomainError, StartupError } from "../kit/core/errors.js";
 import type { Logger } from "../kit/core/logger.js";
 import { readSettings } from "../kit/core/settings.js";
-import {
-  asStatementError,
-  createDatabase,
-  type SessionDatabase,
-} from "../kit/postgres/database.js";
+import { asStatementError, createDatabase, type Database } from "../kit/postgres/database.js";
 import { migrate, type Schema } from "../kit/postgres/migrator.js";
 
 /** `applied` names the migrations that had to run first. */
-type Work<Result> = (database: SessionDatabase, applied: string[]) => Promise<Result>;
+type Work<Result> = (database: Database, applied: string[]) => Promise<Result>;
 
 /** Runs one piece of work on a database whose given schemas are up to date. */
 export async function withDatabase<Result>(
@@ -19,12 +15,17 @@ export async function withDatabase<Result>(
   needed: readonly Schema[],
   logger: Logger,
   work: Work<Result>,
+  env?: NodeJS.ProcessEnv,
 ): Promise<Result> {
-  const database = createDatabase({ url, poolSize: 1, logger });
+  const database = createDatabase({ url, poolSize: 1, logger, env });
+  const onBlocked = (file: string): void =>
+    logger.warn({ file }, "a migration waits for a lock that another session holds");
   try {
     const applied: string[] = [];
-    for (const schema of needed)
-      applied.push(...(await migrate(database, schema)).map((file) => `${schema.name}/${file}`));
+    for (const schema of needed) {
+      const files = await migrate(database, schema, { onBlocked });
+      applied.push(...files.map((file) => `${schema.name}/${file}`));
+    }
     return await work(database, applied);
   } catch (error) {
     const away = error instanceof DomainError && error.reason === "DATABASE_UNAVAILABLE";
@@ -42,11 +43,12 @@ export async function withLocalDatabase<Result>(
   work: Work<Result>,
 ): Promise<Result> {
   const { DATABASE_URL, DATA_DIR } = readSettings(appSettings, env);
-  if (DATABASE_URL !== undefined) return withDatabase(DATABASE_URL, needed, logger, work);
+  if (DATABASE_URL !== undefined) return withDatabase(DATABASE_URL, needed, logger, work, env);
   const { borrowEmbeddedPostgres } = await import("./postgres/server.js");
   const postgres = await borrowEmbeddedPostgres({ dataDir: DATA_DIR, logger });
   try {
-    return await withDatabase(postgres.url, needed, logger, work);
+    // The shell's PG* variables are meant for some other server.
+    return await withDatabase(postgres.url, needed, logger, work, {});
   } finally {
     await postgres.stop();
   }

@@ -8,17 +8,17 @@ const WAIT_MS = 1500;
 
 /** Opens and migrates an app's database, with its metrics and its place in the shutdown. */
 export async function openDatabase(
-  { settings, logger, metrics, tracing, cleanup }: Wiring,
+  { env, settings, logger, metrics, tracing, cleanup }: Wiring,
   url: string,
   schema: Schema,
   unavailableMessage: string = "database unavailable, answering 503 until it is back",
 ): Promise<ServiceDatabase> {
-  const poolSize = settings.DATABASE_POOL_SIZE;
   const database = openServiceDatabase({
     url,
     schema,
     unavailableMessage,
-    poolSize,
+    poolSize: settings.DATABASE_POOL_SIZE,
+    env,
     logger,
     tracer: tracing?.tracer,
   });
@@ -27,7 +27,7 @@ export async function openDatabase(
     {
       name: "twotier_db_pool_limit",
       help: "Connections that the pool may open.",
-      read: () => poolSize,
+      read: () => database.poolUse().limit,
     },
     {
       name: "twotier_db_pool_connections",

@@ -1,27 +1,47 @@
-import { connect } from "node:net";
-import type pg from "pg";
+import type { Socket } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Session } from "./connect/session.js";
 
 const CANCEL_REQUEST_CODE = 80877102;
+const ATTEMPTS = 3;
+const PAUSE_MS = 500;
+// Long, because PgBouncer 1.18 crashes if a socket closes while it passes a cancel on.
+const REQUEST_LIMIT_MS = 30_000;
 
 /**
- * Asks the server to stop the statement that a client is running. Dropping the connection is not
- * enough: a statement that waits for a lock would keep its server slot, and run long after we
- * reported that it failed. pg's own `cancel` throws where nothing can catch it when the server is away.
+ * Stops the statement that a session is running, then drops the connection. Dropping it is not
+ * enough: a statement that waits for a lock would run long after we reported that it failed.
+ * The order matters, since PgBouncer discards a cancel for a client that has left.
  */
-export function cancelStatement(client: pg.PoolClient): void {
-  // pg sets these on connect and leaves them out of its types.
-  const { host, port, processID, secretKey } = client as unknown as pg.Client & {
-    processID: number;
-    secretKey: number;
-  };
+export async function cancelAndClose(
+  session: Session,
+  statementEnded: Promise<void>,
+): Promise<void> {
+  const socket = (session.client.connection.stream as Socket).unref();
+  // A cancel that overtakes its statement does nothing.
+  for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    await sendCancel(session).catch(() => {});
+    const stillRunning = sleep(PAUSE_MS, true, { ref: false });
+    if (!(await Promise.race([statementEnded, stillRunning]))) break;
+  }
+  socket.destroy();
+}
+
+/** Settles when the server closes the socket, which is its only answer. */
+async function sendCancel({ client, openTwin }: Session): Promise<void> {
   const request = Buffer.alloc(16);
   request.writeInt32BE(16, 0);
   request.writeInt32BE(CANCEL_REQUEST_CODE, 4);
-  request.writeInt32BE(processID, 8);
-  request.writeInt32BE(secretKey, 12);
+  request.writeInt32BE(client.processID, 8);
+  request.writeInt32BE(client.secretKey, 12);
 
-  const socket = host.startsWith("/") ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
-  socket.on("error", () => {});
-  socket.setTimeout(2000, () => socket.destroy());
-  socket.unref().resume().write(request);
+  const limit = new AbortController();
+  const timer = setTimeout(() => limit.abort(), REQUEST_LIMIT_MS).unref();
+  try {
+    const socket = await openTwin(limit.signal);
+    socket.resume().write(request);
+    await new Promise((resolve) => socket.once("close", resolve));
+  } finally {
+    clearTimeout(timer);
+  }
 }

@@ -1,8 +1,14 @@
-import pg from "pg";
-import { unavailable } from "../core/errors.js";
 import type { Logger } from "../core/logger.js";
 import type { Tracer } from "../core/tracer.js";
-import { cancelStatement } from "./cancel.js";
+import { createConnector } from "./connect/connector.js";
+import { type Connection, READ_ONLY } from "./connection.js";
+import { readConnectionOptions } from "./connection-string/options.js";
+import type { Warn } from "./connection-string/reader.js";
+import { sqlStateOf } from "./errors.js";
+import { createPool } from "./pool.js";
+import { behindPooler, inTransaction, traced } from "./statements.js";
+
+export { asStatementError, databaseUnavailable, type StatementError } from "./errors.js";
 
 export interface QueryOptions {
   /** Default 4 s. Infinity is for migrations. */
@@ -22,170 +28,106 @@ export interface Queryable {
 }
 
 export interface Database extends Queryable {
+  /** Runs at READ COMMITTED, unless its first statement is a SET TRANSACTION. */
   transaction<Result>(work: (transaction: Queryable) => Promise<Result>): Promise<Result>;
   /** Whether the database answers. Settles within 1.5 s. */
   ping(): Promise<boolean>;
-  poolUse(): { open: number; idle: number; waiting: number };
+  poolUse(): { open: number; idle: number; waiting: number; limit: number };
   close(): Promise<void>;
 }
 
-/** What `createDatabase` gives. Services get a plain `Database`, which is safe behind PgBouncer. */
-export interface SessionDatabase extends Database {
-  /**
-   * Holds one connection outside a transaction, and closes it afterwards, so that no setting or
-   * lock is left behind. Behind PgBouncer each statement may still reach another server process.
-   */
-  session<Result>(work: (connection: Queryable) => Promise<Result>): Promise<Result>;
-}
-
 export interface DatabaseOptions {
+  /** A connection string in either of libpq's forms. */
   readonly url: string;
+  /** The string's pool_max_conns replaces it, unless `env` has DATABASE_POOL_SIZE. */
   readonly poolSize: number;
   readonly logger: Logger;
   readonly tracer?: Tracer;
+  /** Where the PG* variables are read. Default: the process's environment. */
+  readonly env?: NodeJS.ProcessEnv;
 }
 
-const CONNECT_TIMEOUT_MS = 3000;
 const QUERY_TIMEOUT_MS = 4000;
 const PING_TIMEOUT_MS = 1500;
+const IDLE_MS = 60_000;
+const SHORTEST_WAIT_MS = 3000;
+const LONGEST_WAIT_MS = 30_000;
 
-// SQLSTATE classes: connection, log-in, missing database, resources, operator, system; and a
-// read-only server, which is what a primary becomes in a failover.
-const AWAY = /^(08|28|3D|53|57|58|25006)/;
-
-/** The server's refusal of a statement. `code` is its SQLSTATE. */
-export interface StatementError extends Error {
-  readonly code?: string;
-  readonly detail?: string;
-  readonly hint?: string;
-  readonly position?: string;
-  readonly schema?: string;
-  readonly table?: string;
-  readonly column?: string;
-  readonly constraint?: string;
-}
-
-/** The server's refusal of a statement, if that is what the error is. */
-export function asStatementError(error: unknown): StatementError | undefined {
-  return error instanceof pg.DatabaseError && !AWAY.test(error.code ?? "08") ? error : undefined;
-}
-
-export function databaseUnavailable(cause?: unknown): Error {
-  return unavailable("DATABASE_UNAVAILABLE", "the database is unavailable", cause);
-}
+type Work<Result> = (connection: Connection, query: Queryable["query"]) => Promise<Result>;
 
 /**
- * A connection pool that uses no session state (no named statements, session locks or start-up
- * parameters), so it works behind PgBouncer in transaction mode.
+ * A connection pool that also works behind PgBouncer in transaction mode. It connects on first
+ * use, and throws a StartupError at once if the connection string cannot be used.
  */
-export function createDatabase({
-  url,
-  poolSize,
-  logger,
-  tracer,
-}: DatabaseOptions): SessionDatabase {
-  const pool = new pg.Pool({
-    connectionString: url,
-    max: poolSize,
-    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
-    idleTimeoutMillis: 60_000,
-    keepAlive: true,
+export function createDatabase(options: DatabaseOptions): Database {
+  const { logger, tracer, env = process.env } = options;
+  const wanted = readConnectionOptions(options.url, env, warnOnce(logger));
+  const defaultTimeoutMs = Math.min(wanted.queryTimeoutMs ?? Infinity, QUERY_TIMEOUT_MS);
+  const everyHostMs = wanted.connectTimeoutMs * wanted.hosts.length;
+  const pool = createPool({
+    connect: createConnector(wanted),
+    size: env.DATABASE_POOL_SIZE ? options.poolSize : (wanted.pool.size ?? options.poolSize),
+    minSize: wanted.pool.minSize ?? 0,
+    idleMs: wanted.pool.idleMs ?? IDLE_MS,
+    lifetimeMs: wanted.pool.lifetimeMs ?? Infinity,
+    waitMs: Math.min(Math.max(everyHostMs, SHORTEST_WAIT_MS), LONGEST_WAIT_MS),
+    logger,
   });
-  // Without both listeners a lost connection ends the process. A busy one also fails its query.
-  pool.on("connect", (client) => client.on("error", () => {}));
-  pool.on("error", (error) => logger.debug({ cause: error.message }, "idle connection lost"));
 
-  async function withConnection<Result>(
-    work: (db: Queryable) => Promise<Result>,
-    closeAfter = false,
-  ): Promise<Result> {
-    const client = await pool.connect().catch((error: unknown) => {
-      throw databaseUnavailable(error);
-    });
-    let broken = false;
-    const query = <Row extends object>(
-      sql: string,
-      values?: unknown[],
-      options?: QueryOptions,
-    ): Promise<Row[]> =>
-      broken
-        ? Promise.reject(databaseUnavailable())
-        : run<Row>(client, sql, values, options?.timeoutMs ?? QUERY_TIMEOUT_MS).catch((error) => {
-            if (asStatementError(error) !== undefined) throw error;
-            broken = true;
-            throw databaseUnavailable(error);
-          });
+  async function withConnection<Result>(work: Work<Result>): Promise<Result> {
+    const connection = await pool.acquire();
+    const query: Queryable["query"] = (sql, values, queryOptions) =>
+      connection.run(sql, values, queryOptions?.timeoutMs ?? defaultTimeoutMs);
     try {
-      return await work({ query: tracer?.isRecording() ? traced(tracer, query) : query });
+      return await work(connection, tracer?.isRecording() ? traced(tracer, query) : query);
     } finally {
-      client.release(broken || closeAfter);
+      pool.release(connection);
     }
   }
 
-  const query: Queryable["query"] = (sql, values, options) =>
-    withConnection((connection) => connection.query(sql, values, options));
+  const queryOnce: Queryable["query"] = (sql, values, queryOptions) =>
+    withConnection((connection, query) =>
+      (connection.session.pooled ? behindPooler(connection, query) : query)(
+        sql,
+        values,
+        queryOptions,
+      ),
+    );
+
+  // A read-only server has written nothing, so the statement can safely go to the next host.
+  const queryAnyHost: Queryable["query"] = <Row extends object>(
+    ...statement: Parameters<Queryable["query"]>
+  ) =>
+    queryOnce<Row>(...statement).catch((error: Error) => {
+      if (sqlStateOf(error.cause) === READ_ONLY) return queryOnce<Row>(...statement);
+      throw error;
+    });
 
   return {
-    query,
-    session: (work) => withConnection(work, true),
+    query: wanted.hosts.length > 1 ? queryAnyHost : queryOnce,
     transaction: (work) =>
-      withConnection(async (connection) => {
-        await connection.query("BEGIN");
-        try {
-          const result = await work(connection);
-          await connection.query("COMMIT");
-          return result;
-        } catch (error) {
-          // If the rollback fails too, the connection is dropped, which has the same effect.
-          await connection.query("ROLLBACK").catch(() => {});
-          throw error;
-        }
-      }),
+      withConnection((connection, query) => inTransaction(connection, query, work)),
     ping: () =>
       settleWithin(
         PING_TIMEOUT_MS,
-        query("SELECT 1", [], { timeoutMs: PING_TIMEOUT_MS }).then(() => true),
+        queryOnce("SELECT 1", [], { timeoutMs: PING_TIMEOUT_MS }).then(() => true),
       ),
-    poolUse: () => ({ open: pool.totalCount, idle: pool.idleCount, waiting: pool.waitingCount }),
+    poolUse: pool.use,
     close: async () =>
       void (await settleWithin(
         PING_TIMEOUT_MS,
-        pool.end().then(() => true),
+        pool.close().then(() => true),
       )),
   };
 }
 
-/** The span holds the statement and never its values. */
-function traced(tracer: Tracer, query: Queryable["query"]): Queryable["query"] {
-  return (sql, values, options) => {
-    const name = /\b(INSERT|UPDATE|DELETE|SELECT|BEGIN|COMMIT|ROLLBACK)\b/.exec(sql)?.[1] ?? "SQL";
-    const attributes = {
-      "db.system.name": "postgresql",
-      "db.query.text": sql.replace(/\s+/g, " ").trim(),
-    };
-    return tracer.clientSpan(name, attributes, () => query(sql, values, options));
+function warnOnce(logger: Logger): Warn {
+  const named = new Set<string>();
+  return (parameter, cause) => {
+    if (!named.has(parameter))
+      logger.warn({ parameter, cause }, "a database parameter is not honoured");
+    named.add(parameter);
   };
-}
-
-function run<Row extends object>(
-  client: pg.PoolClient,
-  sql: string,
-  values: unknown[] | undefined,
-  timeoutMs: number,
-): Promise<Row[]> {
-  return new Promise((resolve, reject) => {
-    const timer = Number.isFinite(timeoutMs)
-      ? setTimeout(() => {
-          cancelStatement(client);
-          reject(new Error(`no answer within ${timeoutMs} ms`));
-        }, timeoutMs)
-      : undefined;
-    client.query(sql, values ?? [], (error: Error | null, result: pg.QueryResult) => {
-      clearTimeout(timer);
-      if (error) reject(error);
-      else resolve(result.rows as Row[]);
-    });
-  });
 }
 
 /** The outcome of `attempt`, or false if it fails or takes too long. */

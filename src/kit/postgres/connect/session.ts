@@ -1,0 +1,125 @@
+import type { Socket } from "node:net";
+import { TLSSocket } from "node:tls";
+import pg from "pg";
+import { type Host, socketPath } from "../connection-string/hosts.js";
+import type { ConnectionOptions, Target } from "../connection-string/options.js";
+import { type Client, logIn } from "./log-in.js";
+import { applySettings, startupParameters } from "./session-settings.js";
+import { type Encryption, openSocket, TlsError } from "./socket.js";
+
+/** A connection that is logged in and set up. */
+export interface Session {
+  readonly client: Client;
+  /** A pooler such as PgBouncer is in between, so each transaction may reach another process. */
+  readonly pooled: boolean;
+  /** SQL that each transaction must run first, or "". */
+  readonly localSettings: string;
+  /** The role or the database may open no more connections. */
+  readonly tookLastSlot: boolean;
+  /** Another socket to the same address, protected in the same way. */
+  openTwin(signal: AbortSignal): Promise<Socket>;
+}
+
+interface Facts {
+  readonly pid: number;
+  readonly standby: boolean;
+  readonly readOnly: boolean;
+}
+
+const FACTS = `
+  SELECT pg_backend_pid() AS pid, pg_is_in_recovery() AS standby,
+    current_setting('transaction_read_only') = 'on' AS "readOnly"`;
+const TOOK_LAST_SLOT = `
+  SELECT FROM pg_roles, pg_database d
+  WHERE rolname = session_user AND datname = current_database() AND NOT rolsuper AND (
+    rolconnlimit > 0
+      AND rolconnlimit <= (SELECT count(*) FROM pg_stat_activity WHERE usename = rolname)
+    OR datconnlimit > 0
+      AND datconnlimit <= (
+        SELECT count(*) FROM pg_stat_activity WHERE datid = d.oid AND usesysid IS NOT NULL))`;
+
+// Too many connections, starting up, and no such database: encryption has no part in these.
+const SAME_EITHER_WAY = ["53300", "57P03", "3D000"];
+
+/** Connects to one address, with TLS or without in the order that sslmode gives. */
+export async function openSession(
+  host: Host,
+  target: Target,
+  options: ConnectionOptions,
+  signal: AbortSignal,
+): Promise<Session> {
+  const client = await negotiate(host, options, signal);
+  const socket = client.connection.stream;
+  try {
+    const [facts] = (await client.query<Facts>(FACTS)).rows as [Facts];
+    if (!suits(target, facts)) throw new Error(`the server is not ${target}`);
+    // A pooler makes up the process id that it gives its clients.
+    const pooled = facts.pid !== client.processID;
+    const encryption = socket instanceof TLSSocket ? "tls" : "cleartext";
+    return {
+      client,
+      pooled,
+      localSettings: await applySettings(client, options, pooled),
+      tookLastSlot: !pooled && (await tookLastSlot(client)),
+      openTwin: (twinSignal) => openSocket(host, encryption, options.tls, twinSignal),
+    };
+  } catch (error) {
+    void client.end();
+    throw error;
+  }
+}
+
+function suits(target: Target, { standby, readOnly }: Facts): boolean {
+  if (target === "any") return true;
+  if (target === "read-write" || target === "read-only") {
+    return readOnly === (target === "read-only");
+  }
+  return standby === (target !== "primary");
+}
+
+async function tookLastSlot(client: Client): Promise<boolean> {
+  try {
+    return (await client.query(TOOK_LAST_SLOT)).rows.length > 0;
+  } catch (error) {
+    // A hardened role may not read these views.
+    if (error instanceof pg.DatabaseError && error.code === "42501") return false;
+    throw error;
+  }
+}
+
+async function negotiate(
+  host: Host,
+  options: ConnectionOptions,
+  signal: AbortSignal,
+): Promise<Client> {
+  let encrypted = false;
+  async function attempt(encryption: Encryption, commandLine?: string): Promise<Client> {
+    const socket = await openSocket(host, encryption, options.tls, signal);
+    encrypted = socket instanceof TLSSocket;
+    const startup = { ...startupParameters(options), ...(commandLine && { options: commandLine }) };
+    return logIn(socket, host, options, startup).catch((error: Error) => {
+      // PgBouncer refuses `options`. The settings in it are applied to each transaction instead.
+      if (commandLine && /^unsupported startup param/.test(error.message))
+        return attempt(encryption);
+      throw error;
+    });
+  }
+
+  const [first = "cleartext", second] = socketPath(host) ? [] : options.tls.attempts;
+  try {
+    return await attempt(first, options.commandLine);
+  } catch (error) {
+    const refused =
+      error instanceof pg.DatabaseError && !SAME_EITHER_WAY.includes(error.code ?? "");
+    const otherWayMayWork =
+      error instanceof TlsError || (refused && encrypted !== (second === "tls"));
+    if (second === undefined || !otherWayMayWork) throw error;
+    return attempt(second, options.commandLine).catch((secondError: Error) => {
+      // Either may be the one to mend, as when a wrong password is followed by "no encryption".
+      if (secondError.message !== error.message) {
+        secondError.message = `${error.message}; then ${secondError.message}`;
+      }
+      throw secondError;
+    });
+  }
+}

@@ -1,0 +1,81 @@
+import { X509Certificate } from "node:crypto";
+import { once } from "node:events";
+import { connect, isIP, type Socket } from "node:net";
+import { checkServerIdentity, connect as connectTls, type PeerCertificate } from "node:tls";
+import { type Host, socketPath } from "../connection-string/hosts.js";
+import type { TlsOptions } from "../connection-string/tls-options.js";
+
+export type Encryption = TlsOptions["attempts"][number];
+
+const SSL_REQUEST = Buffer.from([0, 0, 0, 8, 4, 210, 22, 47]);
+
+/** The server was reached, and TLS could not be agreed with it. */
+export class TlsError extends Error {}
+
+/** A socket that is ready for PostgreSQL's first message. `signal` destroys it, then or later. */
+export async function openSocket(
+  host: Host,
+  encryption: Encryption,
+  tls: TlsOptions,
+  signal: AbortSignal,
+): Promise<Socket> {
+  signal.throwIfAborted();
+  const path = socketPath(host);
+  const plain = path ? connect(path) : connect(host.port, host.address ?? host.name);
+  // The caller's timer keeps the process alive for as long as the socket matters.
+  await once(guarded(plain.unref(), signal), "connect");
+  if (encryption === "cleartext") return plain;
+  try {
+    if (tls.direct || (await offersTls(plain))) {
+      const secure = guarded(startTls(plain, host.name, tls), signal);
+      await once(secure, "secureConnect");
+      return secure;
+    }
+    if (encryption === "tls-if-offered") return plain;
+    throw new Error("the server does not offer TLS, which sslmode requires");
+  } catch (error) {
+    plain.destroy();
+    throw new TlsError((error as Error).message);
+  }
+}
+
+function guarded<Stream extends Socket>(socket: Stream, signal: AbortSignal): Stream {
+  signal.addEventListener("abort", () => socket.destroy(signal.reason));
+  // Whoever waits on the socket hears of an error. Between two waits it must not end the process.
+  return socket.on("error", () => {});
+}
+
+function offersTls(socket: Socket): Promise<boolean> {
+  return new Promise((resolve, reject) => {
+    socket.once("error", reject);
+    socket.once("close", () => reject(new Error("the server closed the connection")));
+    socket.once("data", (data: Buffer) => {
+      // Anything after the one letter was not encrypted, and may have been put in on the way.
+      const answer = data.toString("latin1");
+      if (answer === "S" || answer === "N") resolve(answer === "S");
+      else reject(new Error("the server's answer to a request for TLS is not PostgreSQL's"));
+    });
+    socket.write(SSL_REQUEST);
+  });
+}
+
+function startTls(socket: Socket, name: string, tls: TlsOptions): Socket {
+  return connectTls({
+    socket,
+    secureContext: tls.context(),
+    servername: tls.sendName && !isIP(name) ? name : undefined,
+    ALPNProtocols: tls.direct ? ["postgresql"] : undefined,
+    rejectUnauthorized: tls.verify !== "nothing",
+    checkServerIdentity: (_, certificate) =>
+      tls.verify === "chain-and-name" ? checkName(name, certificate) : undefined,
+  });
+}
+
+/** Unlike Node, libpq also finds an IP address among the DNS names, or in the common name. */
+function checkName(name: string, certificate: PeerCertificate): Error | undefined {
+  const mismatch = checkServerIdentity(name, certificate);
+  if (mismatch === undefined || !isIP(name)) return mismatch;
+  const subject = certificate.subjectaltname?.includes("IP Address:") ? "never" : "always";
+  const found = new X509Certificate(certificate.raw).checkHost(name, { subject, wildcards: false });
+  return found === undefined ? mismatch : undefined;
+}

@@ -1,0 +1,62 @@
+import { StartupError } from "../../core/errors.js";
+import type { Parameters } from "./parse.js";
+
+export type Warn = (parameter: string, problem: string) => void;
+
+/** Hands out each parameter once, so that those left at the end are the ones nobody knows. */
+export interface ParameterReader {
+  /** An empty value counts as unset. */
+  text(name: string): string | undefined;
+  choice<const Choice extends string>(name: string, ...choices: Choice[]): Choice | undefined;
+  wholeNumber(name: string): number | undefined;
+  /** A duration as Go writes it, such as 1h30m. */
+  durationMs(name: string): number | undefined;
+  readonly warn: Warn;
+}
+
+const UNIT_MS: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
+/** Node fires a longer timer at once. */
+export const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+export function wrongParameter(name: string, takes: string): StartupError {
+  return new StartupError(`DATABASE_URL: ${name} takes ${takes}`);
+}
+
+export function createReader(parameters: Parameters, warn: Warn): ParameterReader {
+  function text(name: string): string | undefined {
+    const value = parameters.get(name);
+    parameters.delete(name);
+    return value || undefined;
+  }
+
+  function matching(name: string, pattern: RegExp, takes: string): string | undefined {
+    const value = text(name);
+    if (value === undefined || pattern.test(value)) return value;
+    warn(name, `it takes ${takes}`);
+    return undefined;
+  }
+
+  return {
+    text,
+    warn,
+    choice(name, ...choices) {
+      const value = text(name);
+      const chosen = choices.find((choice) => choice === value);
+      if (chosen !== value) throw wrongParameter(name, `one of ${choices.join(", ")}`);
+      return chosen;
+    },
+    wholeNumber(name) {
+      const value = matching(name, /^\s*-?\d+\s*$/, "a whole number");
+      return value === undefined ? undefined : Math.max(Number(value), 0);
+    },
+    durationMs(name) {
+      const value = matching(name, /^(0|(\d+(\.\d+)?(ms|s|m|h))+)$/, "a duration such as 1h30m");
+      if (value === undefined) return undefined;
+      let total = 0;
+      for (const [, count, unit = ""] of value.matchAll(/([\d.]+)(ms|s|m|h)/g)) {
+        total += Number(count) * (UNIT_MS[unit] ?? 0);
+      }
+      return Math.min(total, LONGEST_TIMER_MS) || undefined;
+    },
+  };
+}

@@ -1,0 +1,175 @@
+import { randomInt } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import type { Logger } from "../core/logger.js";
+import type { HostSession } from "./connect/connector.js";
+import { type Connection, createConnection } from "./connection.js";
+import { databaseUnavailable, sqlStateOf } from "./errors.js";
+
+export interface PoolOptions {
+  connect(closing: AbortSignal): Promise<HostSession>;
+  readonly size: number;
+  /** So many connections stay open however long they are idle. */
+  readonly minSize: number;
+  readonly idleMs: number;
+  readonly lifetimeMs: number;
+  /** How long `acquire` may take. */
+  readonly waitMs: number;
+  readonly logger: Logger;
+}
+
+export interface Pool {
+  acquire(): Connection | Promise<Connection>;
+  release(connection: Connection): void;
+  use(): { open: number; idle: number; waiting: number; limit: number };
+  /** Settles when the connections in use have come back. */
+  close(): Promise<void>;
+}
+
+interface Waiter {
+  resolve(connection: Connection): void;
+  reject(error: Error): void;
+  readonly timer: NodeJS.Timeout;
+}
+
+const TOO_MANY_CONNECTIONS = "53300";
+// Behind a pooler, a new connection is how we learn that the server's settings have changed.
+const POOLED_LIFETIME_MS = 60_000;
+// A role's last free connection is only borrowed, since another service may have none at all.
+const LAST_SLOT_MS = 250;
+
+/** Unlike pg's pool, it takes "too many connections" as a reason to wait for one that it has. */
+export function createPool(options: PoolOptions): Pool {
+  const expiryOf = new Map<Connection, number>();
+  const idle: { connection: Connection; since: number }[] = [];
+  const waiters = new Set<Waiter>();
+  const closing = new AbortController();
+  setMaxListeners(0, closing.signal);
+  const sweeper = setInterval(sweep, Math.min(options.idleMs, LAST_SLOT_MS)).unref();
+  let opening = 0;
+  let pause: NodeJS.Timeout | undefined;
+  /** The server's last word was that it has no room. */
+  let crowded: unknown;
+  let onEmpty: (() => void) | undefined;
+
+  function nextWaiter(): Waiter | undefined {
+    const [waiter] = waiters;
+    if (waiter === undefined) return undefined;
+    waiters.delete(waiter);
+    clearTimeout(waiter.timer);
+    return waiter;
+  }
+
+  function grow(): void {
+    if (pause !== undefined) return;
+    // Attempts count against the server's limit, so several at once could all fail.
+    const wanted = crowded === undefined ? waiters.size : Math.min(waiters.size, 1);
+    while (opening < wanted && expiryOf.size + opening < options.size) void open();
+  }
+
+  /** A pool that has a connection leaves the next free one to a pool that has none. */
+  function pauseGrowth(shortMs: number): void {
+    clearTimeout(pause);
+    pause = setTimeout(resumeGrowth, expiryOf.size > 0 ? 1000 : shortMs).unref();
+  }
+
+  function resumeGrowth(): void {
+    pause = undefined;
+    grow();
+  }
+
+  async function open(): Promise<void> {
+    opening++;
+    try {
+      const session = await options.connect(closing.signal);
+      const connection = createConnection(session, { onLost, onServerChanged });
+      const limitMs = session.tookLastSlot ? LAST_SLOT_MS : options.lifetimeMs;
+      const lifetimeMs = session.pooled ? Math.min(limitMs, POOLED_LIFETIME_MS) : limitMs;
+      expiryOf.set(connection, performance.now() + lifetimeMs);
+      if (!session.tookLastSlot) crowded = undefined;
+      release(connection);
+    } catch (error) {
+      crowded = sqlStateOf(error) === TOO_MANY_CONNECTIONS ? error : undefined;
+      if (crowded === undefined) nextWaiter()?.reject(databaseUnavailable(error));
+      else pauseGrowth(randomInt(20, 100));
+    }
+    opening--;
+    grow();
+  }
+
+  function release(connection: Connection): void {
+    const now = performance.now();
+    if (!isFit(connection, now) || closing.signal.aborted) {
+      discard(connection);
+      return;
+    }
+    const waiter = nextWaiter();
+    if (waiter === undefined) idle.push({ connection, since: now });
+    else waiter.resolve(connection);
+  }
+
+  function isFit(connection: Connection, now: number): boolean {
+    return connection.isUsable() && now <= (expiryOf.get(connection) ?? 0);
+  }
+
+  function discard(connection: Connection): void {
+    expiryOf.delete(connection);
+    void connection.close();
+    if (connection.session.tookLastSlot) pauseGrowth(LAST_SLOT_MS / 2);
+    if (expiryOf.size === 0) onEmpty?.();
+    grow();
+  }
+
+  function sweep(): void {
+    const now = performance.now();
+    for (const entry of idle.splice(0)) {
+      const unneeded = now - entry.since > options.idleMs && expiryOf.size > options.minSize;
+      if (unneeded || !isFit(entry.connection, now)) discard(entry.connection);
+      else idle.push(entry);
+    }
+  }
+
+  function onLost(cause: string): void {
+    options.logger.debug({ cause }, "connection lost");
+    sweep();
+  }
+
+  function onServerChanged(): void {
+    for (const connection of expiryOf.keys()) expiryOf.set(connection, 0);
+    sweep();
+  }
+
+  function wait(): Promise<Connection> {
+    return new Promise((resolve, reject) => {
+      if (closing.signal.aborted) return reject(databaseUnavailable(closing.signal.reason));
+      const timer = setTimeout(() => {
+        waiters.delete(waiter);
+        const cause = crowded ?? new Error(`no connection within ${options.waitMs} ms`);
+        reject(databaseUnavailable(cause));
+      }, options.waitMs);
+      const waiter = { resolve, reject, timer };
+      waiters.add(waiter);
+      grow();
+    });
+  }
+
+  return {
+    acquire: () => idle.pop()?.connection ?? wait(),
+    release,
+    use: () => ({
+      open: expiryOf.size,
+      idle: idle.length,
+      waiting: waiters.size,
+      limit: options.size,
+    }),
+    close() {
+      closing.abort(new Error("the database has been closed"));
+      clearInterval(sweeper);
+      while (waiters.size > 0) nextWaiter()?.reject(databaseUnavailable(closing.signal.reason));
+      for (const { connection } of idle.splice(0)) discard(connection);
+      return new Promise((resolve) => {
+        if (expiryOf.size === 0) resolve();
+        else onEmpty = resolve;
+      });
+    },
+  };
+}

@@ -1,0 +1,58 @@
+import type { Tracer } from "../core/tracer.js";
+import type { Connection } from "./connection.js";
+import type { Queryable } from "./database.js";
+import { sqlStateOf } from "./errors.js";
+
+const WRITES = /\b(INSERT|UPDATE|DELETE|MERGE|TRUNCATE|CALL)\b/i;
+// The server's refusals of a statement, such as VACUUM, that cannot run in a transaction.
+const NEEDS_NO_TRANSACTION = ["25001", "2D000"];
+
+export async function inTransaction<Result>(
+  { session }: Connection,
+  query: Queryable["query"],
+  work: (transaction: Queryable) => Promise<Result>,
+): Promise<Result> {
+  try {
+    await query(
+      session.pooled ? `BEGIN ISOLATION LEVEL READ COMMITTED;${session.localSettings}` : "BEGIN",
+    );
+    const result = await work({ query });
+    await query("COMMIT");
+    return result;
+  } catch (error) {
+    // If the rollback fails too, the connection is dropped, which has the same effect.
+    await query("ROLLBACK").catch(() => {});
+    throw error;
+  }
+}
+
+/**
+ * Behind a pooler, a lone statement needs a transaction in two cases. Our settings last only that
+ * long. And a write that times out in the pooler's queue cannot be cancelled: it runs when its
+ * turn comes, and only the missing COMMIT keeps it from taking effect.
+ */
+export function behindPooler(
+  connection: Connection,
+  query: Queryable["query"],
+): Queryable["query"] {
+  return async <Row extends object>(...statement: Parameters<Queryable["query"]>) => {
+    const run = (): Promise<Row[]> => query<Row>(...statement);
+    if (connection.session.localSettings === "" && !WRITES.test(statement[0])) return run();
+    return inTransaction(connection, query, run).catch((error: unknown) => {
+      if (NEEDS_NO_TRANSACTION.includes(sqlStateOf(error) ?? "")) return run();
+      throw error;
+    });
+  };
+}
+
+/** The span holds the statement and never its values. */
+export function traced(tracer: Tracer, query: Queryable["query"]): Queryable["query"] {
+  return (sql, values, options) => {
+    const name = /\b(INSERT|UPDATE|DELETE|SELECT|BEGIN|COMMIT|ROLLBACK)\b/.exec(sql)?.[1] ?? "SQL";
+    const attributes = {
+      "db.system.name": "postgresql",
+      "db.query.text": sql.replace(/\s+/g, " ").trim(),
+    };
+    return tracer.clientSpan(name, attributes, () => query(sql, values, options));
+  };
+}
