@@ -93,20 +93,15 @@ BEGIN
 END
 $do$;
 
--- What the index holds of a search form: each run of three characters, or in Chinese, Japanese and
--- Korean each character. pg_trgm will not do here, since the locale decides what it calls a letter.
+-- What the index holds of a search form: each run of three characters, and with Chinese, Japanese
+-- or Korean each character too. pg_trgm will not do, since the locale decides what it calls a letter.
 CREATE FUNCTION user_search_grams(form text) RETURNS text[]
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-  grams text[] := '{}';
-  has_syllables boolean := form ~ '[\u2e80-\U0003ffff]';
+  grams text[] := CASE WHEN form ~ '[\u2e80-\U0003ffff]' THEN string_to_array(form, NULL) ELSE '{}' END;
 BEGIN
-  FOR place IN 1 .. length(form) LOOP
-    IF has_syllables AND substr(form, place, 1) ~ '[\u2e80-\U0003ffff]' THEN
-      grams := array_append(grams, substr(form, place, 1));
-    ELSIF place > 2 THEN
-      grams := array_append(grams, substr(form, place - 2, 3));
-    END IF;
+  FOR place IN 1 .. length(form) - 2 LOOP
+    grams := array_append(grams, substr(form, place, 3));
   END LOOP;
   RETURN grams;
 END

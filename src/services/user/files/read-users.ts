@@ -4,7 +4,7 @@ import { decode } from "./decode.js";
 import { jsonValuesOf, scanValue } from "./json-values.js";
 import { jsonLinesOf, readJson } from "./read-json.js";
 import { readTable } from "./read-table.js";
-import { peek, type ReadOptions } from "./reading.js";
+import { peek, type ReadOptions, shown } from "./reading.js";
 
 const HEAD_LENGTH = 16_384;
 const MAX_NOTES = 200;
@@ -22,8 +22,10 @@ export async function* readUsers(
   const head = pieces.join("").trimStart();
   if (head === "" && pieces.join("").length <= HEAD_LENGTH)
     return options.note("the file is empty");
-  if (head.includes("\0") && !head.split("\n", 1)[0]?.match(/^[^\0]+$/))
+  if (/^[^\n]*\0/.test(head))
     throw new StartupError("the file is not text, or is UTF-16 and needs --encoding utf-16le");
+  if (/^([^{[\n].*\n\s*)(\[\s*(\{|$)|\{\s*("|$))/.test(head))
+    throw new StartupError(`JSON must start the file; remove the line ${shown(head.split("\n", 1)[0] ?? "")}`);
 
   if (isJsonLines(head)) yield* readJson(jsonLinesOf(text), options);
   else if (/^(\{|\[\s*([{[\]"]|null|\d+\s*[,\]]|$))/.test(head))
