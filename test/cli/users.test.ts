@@ -17,9 +17,11 @@ async function emptyDatabase() {
   const env = { DATABASE_URL: database.url };
   return {
     query: database.query,
-    count: async (table: string) => Number((await database.query(`SELECT count(*) FROM ${table}`))[0].count),
+    count: async (table: string) =>
+      Number((await database.query(`SELECT count(*) FROM ${table}`))[0].count),
     start: (...args: string[]) => spawn(process.execPath, [CLI, "users", ...args], { env }),
-    export: async (format: string) => (await runCli(["users", "export", "--format", format], env)).stdout,
+    export: async (format: string) =>
+      (await runCli(["users", "export", "--format", format], env)).stdout,
     import(content: string, ...flags: string[]) {
       writeFileSync(join(folder, "users"), content);
       return runCli(["users", "import", join(folder, "users"), ...flags], env);
@@ -28,7 +30,10 @@ async function emptyDatabase() {
 }
 
 const rows = (from: number, to: number) =>
-  Array.from({ length: to - from }, (_, n) => `user${from + n},user${from + n}@example.com,\n`).join("");
+  Array.from(
+    { length: to - from },
+    (_, n) => `user${from + n},user${from + n}@example.com,\n`,
+  ).join("");
 const HEADER = "username,email,full_name\n";
 
 test("bad rows are reported and the rest go in, as a dry run foretells", async () => {
@@ -45,7 +50,10 @@ line 3004: username is taken by another user
 line 3005: already there with another full_name, which stays
 `,
   });
-  expect(dry).toEqual({ ...real, stdout: real.stdout.replace("imported", "dry run: would import") });
+  expect(dry).toEqual({
+    ...real,
+    stdout: real.stdout.replace("imported", "dry run: would import"),
+  });
   expect(await database.count("user_outbox WHERE type = 'created'")).toBe(3001);
   expect(await database.count("users WHERE username = 'user' || id - 2")).toBe(3000);
 });
@@ -77,10 +85,17 @@ test("export, then import with --keep-ids, gives the same users", async () => {
   const source = await emptyDatabase();
   const jsonl = [
     ["usr_2", "=1+1", "+1@x", "'=cmd|' /C calc'!A0"],
-    ["usr_70", "@hélène", "h@x", "'t Hooft; \"G\", -"],
+    ["usr_70", "@hélène", "h@x", '\'t Hooft; "G", -'],
     ["usr_9007199254740993", "-", "m@x", ""],
   ]
-    .map(([id, username, email, full_name]) => ({ id, username, email, full_name, created_at: 1e9, updated_at: 2e9 }))
+    .map(([id, username, email, full_name]) => ({
+      id,
+      username,
+      email,
+      full_name,
+      created_at: 1e9,
+      updated_at: 2e9,
+    }))
     .map((user) => `${JSON.stringify(user)}\n`)
     .join("");
   expect((await source.import(jsonl, "--keep-ids")).code).toBe(0);
@@ -93,5 +108,7 @@ test("export, then import with --keep-ids, gives the same users", async () => {
   const clashes = await copy.import("id,username,email\n2,x,x@x\n3,-,m@x\n4,y,y@x\n", "--keep-ids");
   expect(clashes.stderr).toMatch(/^line 2: id is taken.*\nline 3: id cannot be kept.*\n$/);
   await copy.import(`${HEADER}new,new@x,\n`);
-  expect(await copy.query("SELECT id FROM users WHERE username = 'new'")).toEqual([{ id: "9007199254740994" }]);
+  expect(await copy.query("SELECT id FROM users WHERE username = 'new'")).toEqual([
+    { id: "9007199254740994" },
+  ]);
 });

@@ -14,7 +14,12 @@ async function read(file: string | Buffer, options = {}, pieceSize = 65_536) {
   const [rows, notes]: string[][] = [[], []];
   try {
     const note = (message: string) => notes.push(message);
-    for await (const piece of readUsers(pieces(), { columns: {}, keepIds: false, note, ...options }))
+    for await (const piece of readUsers(pieces(), {
+      columns: {},
+      keepIds: false,
+      note,
+      ...options,
+    }))
       for (const { line, user, fault } of piece)
         rows.push(`${line}: ${fault ?? `${user.username}/${user.email}/${user.full_name}`}`);
   } catch (error) {
@@ -32,7 +37,8 @@ const OBJECTS = [
 const ARRAY = JSON.stringify(OBJECTS);
 const LINES = OBJECTS.map((user) => JSON.stringify(user)).join("\n");
 const utf16 = (text: string) => Buffer.from(text, "utf16le");
-const utf32 = (text: string) => Buffer.from(Uint32Array.from(text, (one) => one.charCodeAt(0)).buffer);
+const utf32 = (text: string) =>
+  Buffer.from(Uint32Array.from(text, (one) => one.charCodeAt(0)).buffer);
 const WINDOWS_1252 = Buffer.from(CSV.replace("’", "\x92"), "latin1");
 const withHeader = (header: string) => CSV.replace(/.*/, header);
 
@@ -49,39 +55,49 @@ test.each<[string, string | Buffer, object?]>([
   ["other headings", withHeader("User Name,E-mail,Name")],
   ["a repeated header", CSV.replace("007", `\ufeff${CSV.split("\n")[0]}\n007`)],
   ["a name in parts", "Surname|First name|Login|Mail\nL|Ada|ada|a@x\nO’B|Hélène|007|h@x"],
-  ["chosen columns", withHeader("Name,email,Who"), { columns: { username: ["name"], full_name: ["Who"] } }],
+  [
+    "chosen columns",
+    withHeader("Name,email,Who"),
+    { columns: { username: ["name"], full_name: ["Who"] } },
+  ],
   ["no header", withHeader(""), { header: "username,email,full_name" }],
   ["a JSON array", ARRAY],
   ["indented JSON in UTF-16", utf16(`\ufeff${JSON.stringify(OBJECTS, null, 2)}`)],
   ["a list reply", `{"next_page_token":"","users":${ARRAY.replaceAll("full_name", "fullName")}}`],
-  ["a reply for each page", OBJECTS.map((user) => JSON.stringify({ users: [user], more: [1] })).join("\n")],
+  [
+    "a reply for each page",
+    OBJECTS.map((user) => JSON.stringify({ users: [user], more: [1] })).join("\n"),
+  ],
   ["JSON Lines", `\n${LINES.replace("\n", "\r\n\r\n")}`],
   ["objects as jq prints them", OBJECTS.map((user) => JSON.stringify(user, null, 2)).join("\n")],
 ])("reads %s, however the bytes arrive", async (_, file, options) => {
   for (const size of [1, 7, 65_536]) expect((await read(file, options, size)).users).toEqual(USERS);
 });
 
-test.each<[string | Buffer, RegExp, object?]>([
-  [WINDOWS_1252, /^line 3: .* not valid UTF-8.*--encoding/],
-  [CSV, /^--encoding takes/, { encoding: "klingon" }],
-  [withHeader("name,email,x"), /^line 1: .*--column username=/],
-  [withHeader("username,email,E-Mail"), /"email" and "E-Mail".*--column email=/],
-  [withHeader("username,email,name,surname"), /--column full_name=/],
-  [withHeader(""), /--header/],
-  [CSV, /no column for id/, { keepIds: true }],
-  [CSV, /no column for full_name/, { columns: { full_name: ["typo"] } }],
-  ["PK\x03\x04", /workbook/],
-  [`// staff\n${ARRAY}`, /remove the line "\/\/ staff"/],
-  [ARRAY.slice(0, -1), /cut short/],
-  [`${ARRAY}\nmore`, /^line 2: .*not a user/],
-  [CSV + "x".repeat(1_100_000), /^line 4: .*limit of 1000000/],
-  [`[{"a":"${"x".repeat(1_100_000)}`, /^line 1: .*limit of 1000000/],
-].map(([file, cause, options]) => [cause, file, options]))("stops with %s", async (cause, file, options) => {
+test.each<[string | Buffer, RegExp, object?]>(
+  [
+    [WINDOWS_1252, /^line 3: .* not valid UTF-8.*--encoding/],
+    [CSV, /^--encoding takes/, { encoding: "klingon" }],
+    [withHeader("name,email,x"), /^line 1: .*--column username=/],
+    [withHeader("username,email,E-Mail"), /"email" and "E-Mail".*--column email=/],
+    [withHeader("username,email,name,surname"), /--column full_name=/],
+    [withHeader(""), /--header/],
+    [CSV, /no column for id/, { keepIds: true }],
+    [CSV, /no column for full_name/, { columns: { full_name: ["typo"] } }],
+    ["PK\x03\x04", /workbook/],
+    [`// staff\n${ARRAY}`, /remove the line "\/\/ staff"/],
+    [ARRAY.slice(0, -1), /cut short/],
+    [`${ARRAY}\nmore`, /^line 2: .*not a user/],
+    [CSV + "x".repeat(1_100_000), /^line 4: .*limit of 1000000/],
+    [`[{"a":"${"x".repeat(1_100_000)}`, /^line 1: .*limit of 1000000/],
+  ].map(([file, cause, options]) => [cause, file, options]),
+)("stops with %s", async (cause, file, options) => {
   expect((await read(file, options)).rows.at(-1)).toMatch(cause);
 });
 
 test("a broken row costs only itself, and lines are counted through quotes", async () => {
-  const table = 'username,email,name,notes,\na,a@x,A,"two\r\nlines"\nb,b@x,"B\nc,c@x,"C"\nd,d@x,D,x,y\ne,e@x,5" E\nf,"f\ng,g@x';
+  const table =
+    'username,email,name,notes,\na,a@x,A,"two\r\nlines"\nb,b@x,"B\nc,c@x,"C"\nd,d@x,D,x,y\ne,e@x,5" E\nf,"f\ng,g@x';
   expect((await read(table)).rows).toEqual([
     "2: a/a@x/A",
     expect.stringMatching(/^4: a quote/),
@@ -91,7 +107,13 @@ test("a broken row costs only itself, and lines are counted through quotes", asy
     expect.stringMatching(/^8: a quote/),
     "9: g/g@x/",
   ]);
-  const lines = ['{"username":"a', '{"email":"a@x","email":"b@x"}', '{"username":9007199254740993}', "7", '{"username":7,"email":"b@x","name":null,"items":[]}'];
+  const lines = [
+    '{"username":"a',
+    '{"email":"a@x","email":"b@x"}',
+    '{"username":9007199254740993}',
+    "7",
+    '{"username":7,"email":"b@x","name":null,"items":[]}',
+  ];
   expect((await read(lines.join("\n"))).rows).toEqual([
     "1: is not valid JSON",
     "2: has a key twice",
@@ -108,31 +130,52 @@ test("says what it leaves out or interprets", async () => {
     'ignored column "id" (see --keep-ids)',
     'ignored column "Ro\\u001ble"',
   ]);
-  expect((await read('{"users":[{"a":1},{"a":2,"email":""}],"next_page_token":"x"}')).notes).toEqual([
-    'ignored column "a"',
-    expect.stringContaining("more users than this file"),
-  ]);
+  expect(
+    (await read('{"users":[{"a":1},{"a":2,"email":""}],"next_page_token":"x"}')).notes,
+  ).toEqual(['ignored column "a"', expect.stringContaining("more users than this file")]);
 });
 
 test("reads back any text that it, or a CSV library, wrote", async () => {
-  const text = fc.string({ unit: fc.constantFrom(..."\"',;|=+-@\\{}[]: Né😀") }).map((one) => one.trim());
+  const text = fc
+    .string({ unit: fc.constantFrom(..."\"',;|=+-@\\{}[]: Né😀") })
+    .map((one) => one.trim());
   const user = fc.record({ username: text, email: text.map((one) => `${one}@x`), fullName: text });
-  const property = fc.asyncProperty(fc.array(user), fc.integer({ min: 1, max: 99 }), async (users, size) => {
-    const records = users.map((one) => ({ ...one, id: "1", version: 1, createdAt: 0, updatedAt: 0 }));
-    const expected = users.map((one) => `${one.username}/${one.email}/${one.fullName}`);
-    for (const { header, lines } of Object.values(fileFormats))
-      expect((await read(header + lines(records), {}, size)).users).toEqual(expected);
-    const rows = users.map((one) => [`${one.email}\n${one.fullName}`, `u${one.username}`, "e"]);
-    const table = stringify([["notes", "username", "email"], ...rows], { delimiter: ";" });
-    expect((await read(table, {}, size)).users).toEqual(rows.map(([, name]) => `${name}/e/`));
-  });
+  const property = fc.asyncProperty(
+    fc.array(user),
+    fc.integer({ min: 1, max: 99 }),
+    async (users, size) => {
+      const records = users.map((one) => ({
+        ...one,
+        id: "1",
+        version: 1,
+        createdAt: 0,
+        updatedAt: 0,
+      }));
+      const expected = users.map((one) => `${one.username}/${one.email}/${one.fullName}`);
+      for (const { header, lines } of Object.values(fileFormats))
+        expect((await read(header + lines(records), {}, size)).users).toEqual(expected);
+      const rows = users.map((one) => [`${one.email}\n${one.fullName}`, `u${one.username}`, "e"]);
+      const table = stringify([["notes", "username", "email"], ...rows], { delimiter: ";" });
+      expect((await read(table, {}, size)).users).toEqual(rows.map(([, name]) => `${name}/e/`));
+    },
+  );
   await fc.assert(property, { seed: 14, numRuns: 100 });
 });
 
 test("a time is read only where it has one meaning", () => {
-  const same = ["1704164645", "1704164645000", "2024-01-02T03:04:05Z", "2024-01-02 08:34:05+05:30", "2024-01-01 22:04:05 -0500 EST", "2024-01-02 03:04:05+00"];
-  for (const text of same) expect(Date.parse(readTime(text, undefined)), text).toBe(1_704_164_645_000);
-  expect(readTime("2024-07-01 12:00:00.123456", timeZoneNamed("Europe/Paris"))).toBe("2024-07-01T10:00:00.123456Z");
+  const same = [
+    "1704164645",
+    "1704164645000",
+    "2024-01-02T03:04:05Z",
+    "2024-01-02 08:34:05+05:30",
+    "2024-01-01 22:04:05 -0500 EST",
+    "2024-01-02 03:04:05+00",
+  ];
+  for (const text of same)
+    expect(Date.parse(readTime(text, undefined)), text).toBe(1_704_164_645_000);
+  expect(readTime("2024-07-01 12:00:00.123456", timeZoneNamed("Europe/Paris"))).toBe(
+    "2024-07-01T10:00:00.123456Z",
+  );
   expect(readTime("2024-07-01 12:00", undefined).problem).toContain("--time-zone");
   for (const text of ["01/02/2024", "2024-02-30T00:00:00Z", "45293", "20240102", "1.7E+09", "soon"])
     expect(readTime(text, timeZoneNamed("UTC")), text).toHaveProperty("problem");

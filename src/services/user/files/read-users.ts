@@ -25,7 +25,9 @@ export async function* readUsers(
   if (/^[^\n]*\0/.test(head))
     throw new StartupError("the file is not text, or is UTF-16 and needs --encoding utf-16le");
   if (/^([^{[\n].*\n\s*)(\[\s*(\{|$)|\{\s*("|$))/.test(head))
-    throw new StartupError(`JSON must start the file; remove the line ${shown(head.split("\n", 1)[0] ?? "")}`);
+    throw new StartupError(
+      `JSON must start the file; remove the line ${shown(head.split("\n", 1)[0] ?? "")}`,
+    );
 
   if (isJsonLines(head)) yield* readJson(jsonLinesOf(text), options);
   else if (/^(\{|\[\s*([{[\]"]|null|\d+\s*[,\]]|$))/.test(head))
