@@ -9,13 +9,9 @@ const PLAIN_PAGES = `
     LATERAL (SELECT ${USER_COLUMNS} FROM users WHERE id > asked.after ORDER BY id LIMIT asked.size) found`;
 
 /** Unfiltered pages of one event-loop turn share a statement. A search may be slow, so it goes alone. */
-export function createUserLister(
-  database: Queryable,
-  skipBatching?: () => boolean,
-): UserStore["list"] {
+export function createUserLister(database: Queryable): UserStore["list"] {
   const plainPage = createBatcher({
     maxSize: 16,
-    skipBatching,
     async run(asked: { afterId: string; limit: number }[]) {
       const rows = await database.query<UserRecord & { page: number }>(PLAIN_PAGES, [
         asked.map(({ afterId }) => afterId),

@@ -35,8 +35,8 @@ const takenBy: Readonly<Record<string, Taken>> = {
   users_email_unique: { taken: ["email"] },
 };
 
-/** Reads and creates of one event-loop turn share a statement, except while `skipBatching` says not to. */
-export function createUserStore(database: Database, skipBatching?: () => boolean): UserStore {
+/** Reads and creates of one event-loop turn share a statement. */
+export function createUserStore(database: Database): UserStore {
   const getMany = (ids: readonly string[]): Promise<UserRecord[]> =>
     database.query(`SELECT ${USER_COLUMNS} FROM users WHERE id = ANY ($1::bigint[])`, [`{${ids}}`]);
 
@@ -61,13 +61,11 @@ export function createUserStore(database: Database, skipBatching?: () => boolean
   return {
     create: createBatcher({
       maxSize: 100,
-      skipBatching,
       run: (users: UserTexts[]) => insertUsers(database, users),
     }),
     createOnce: (texts, claim) => insertUserOnce(database, texts, claim),
     get: createBatcher({
       maxSize: 500,
-      skipBatching,
       async run(ids: string[]) {
         const found = new Map((await getMany(ids)).map((record) => [record.id, record]));
         return ids.map((id) => found.get(id));
@@ -76,6 +74,6 @@ export function createUserStore(database: Database, skipBatching?: () => boolean
     getMany,
     update,
     delete: async (id, versions) => (await database.query(DELETE_USER, [id, versions])).length > 0,
-    list: createUserLister(database, skipBatching),
+    list: createUserLister(database),
   };
 }
