@@ -124,6 +124,28 @@ test("each schema on a search path has its own tables and history", async () => 
   expect(await at.indexes("public.items")).toEqual([]);
 });
 
+test("an index is built where the search path holds in transactions only, as behind PgBouncer", async () => {
+  const { at, schema } = await siteWithItems();
+  await at.query("CREATE SCHEMA own");
+  const pool = at.pool();
+  const transaction = (work) =>
+    pool.transaction((inside) =>
+      inside.query("SET LOCAL search_path = own").then(() => work(inside)),
+    );
+  const query = (sql, ...rest) =>
+    sql.includes("CONCURRENTLY")
+      ? pool.query(sql, ...rest)
+      : transaction((inside) => inside.query(sql, ...rest));
+  schema.add(
+    "2.sql",
+    `CREATE FUNCTION twice(n int) RETURNS int IMMUTABLE RETURN n * 2;
+     CREATE INDEX CONCURRENTLY doubled ON items (twice(n)) WHERE twice(n) > 4`,
+  );
+  await migrate({ ...pool, query, transaction }, schema);
+  expect(await at.indexes("own.items")).toEqual(["own.doubled"]);
+  expect(await at.query("SELECT FROM pg_class WHERE relname ~ 'trial'")).toEqual([]);
+});
+
 test("a bad folder or file is named in one line", async () => {
   const at = await site();
   const missing = { name: "shop", folder: new URL("./nowhere", import.meta.url) };

@@ -14,7 +14,7 @@ interface Target {
   readonly table: string;
   readonly hasRows: boolean;
   readonly name: string;
-  /** The index, with its schema where that is needed, if it exists. */
+  /** The index, with its schema, if it exists. */
   readonly existing: string | null;
   readonly valid: boolean | null;
   readonly busy: boolean;
@@ -22,9 +22,10 @@ interface Target {
 
 // The table, then its partitions. Autovacuum has no user, and gives way to a build by itself.
 const TARGETS = `
-  SELECT t.oid::regclass::text AS "table",
+  SELECT (pg_identify_object('pg_class'::regclass, t.oid, 0)).identity AS "table",
     pg_relation_size(t.oid) > 0 AS "hasRows", quote_ident(wanted.name) AS name,
-    i.indexrelid::regclass::text AS existing, i.indisvalid AS valid,
+    (pg_identify_object('pg_class'::regclass, i.indexrelid, 0)).identity AS existing,
+    i.indisvalid AS valid,
     EXISTS (
       SELECT FROM pg_locks JOIN pg_stat_activity USING (pid)
       WHERE relation = t.oid AND database = datid AND datname = current_database()
@@ -65,8 +66,33 @@ export async function planIndex(database: Queryable, index: IndexDefinition): Pr
   if (slow.existing !== null) {
     return { next: "build", sql: `DROP INDEX CONCURRENTLY ${slow.existing}` };
   }
-  return {
-    next: "build",
-    sql: `${create} CONCURRENTLY ${slow.name} ON ${slow.table} ${index.rest}`,
-  };
+  const rest = await withoutSearchPath(database, index);
+  return { next: "build", sql: `${create} CONCURRENTLY ${slow.name} ON ${slow.table} ${rest}` };
+}
+
+/**
+ * Behind PgBouncer, a search path from the URL holds inside transactions only. So the index is tried
+ * on an empty copy of the table, and PostgreSQL spells out the schema of each function in it.
+ */
+async function withoutSearchPath(
+  transaction: Queryable,
+  { table, rest }: IndexDefinition,
+): Promise<string> {
+  const isDefault = "SELECT 1 FROM pg_settings WHERE name = 'search_path' AND setting = reset_val";
+  // PostgreSQL's spelling would leave a tablespace out.
+  if (/\bTABLESPACE\b/i.test(rest) || (await transaction.query(isDefault)).length > 0) return rest;
+  await transaction.query(`
+    SAVEPOINT trial;
+    CREATE TABLE twotier_trial (LIKE ${table});
+    CREATE INDEX twotier_trial_index ON twotier_trial ${rest}`);
+  const [index] = await transaction.query<{ oid: number }>(
+    "SELECT 'twotier_trial_index'::regclass::oid",
+  );
+  await transaction.query("SET LOCAL search_path = ''");
+  const [spelled] = await transaction.query<{ rest: string }>(
+    "SELECT substring(pg_get_indexdef($1) FROM 'twotier_trial (USING .*)') AS rest",
+    [index?.oid],
+  );
+  await transaction.query("ROLLBACK TO trial");
+  return spelled?.rest ?? rest;
 }
