@@ -24,6 +24,8 @@ export interface MigrationEvents {
   onUsable?(): void;
   /** A file has to wait for a lock that a query holds. Called at each try. */
   onBlocked?(file: string): void;
+  /** New tables are about to be made, though these other schemas have the service's tables. */
+  onTablesElsewhere?(schemas: string[]): void;
 }
 
 type Outcome = "applied" | "applied elsewhere" | "locked" | "building" | "blocked";
@@ -38,7 +40,12 @@ export async function migrate(
   events: MigrationEvents = {},
 ): Promise<string[]> {
   const steps = readSteps(schema);
-  const pending = await historyOf(database, schema.name).pending(steps);
+  const history = historyOf(database, schema.name);
+  const pending = await history.pending(steps);
+  if (pending.length === steps.length) {
+    const others = await history.elsewhere();
+    if (others.length > 0) events.onTablesElsewhere?.(others);
+  }
   const applied: string[] = [];
 
   for (const [number, step] of pending.entries()) {

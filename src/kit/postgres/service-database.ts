@@ -10,6 +10,8 @@ import { migrate, type Schema } from "./migrator.js";
 
 const RETRY_MS = 1000;
 const INDEX_RETRY_MS = 60_000;
+const TABLES_ELSEWHERE =
+  "making new tables, though another schema has them; if those hold the data, change search_path";
 const WITHOUT_INDEX = "serving without an index, so some queries may be slow";
 
 export interface ServiceDatabase extends Database {
@@ -36,6 +38,7 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
   let closed = false;
   let failure: unknown;
   let lastWarning: string | undefined;
+  let toldOfOtherSchemas = false;
   let retry: NodeJS.Timeout | undefined;
 
   function warnOnce(cause: string, message: string): void {
@@ -54,6 +57,10 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
           migrated = true;
           logger.info({}, "serving while an index is pending");
           onUsable?.();
+        },
+        onTablesElsewhere(schemas) {
+          if (!toldOfOtherSchemas) logger.warn({ schemas }, TABLES_ELSEWHERE);
+          toldOfOtherSchemas = true;
         },
         onBlocked(file) {
           const cause = `another session uses a table that ${schema.name}/${file} changes`;

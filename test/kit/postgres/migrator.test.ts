@@ -1,4 +1,4 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { stepsOf } from "../../../src/kit/postgres/migrations/steps.js";
 import { migrate } from "../../../src/kit/postgres/migrator.js";
 import { schemaOf, site } from "./migration-fixtures.js";
@@ -101,6 +101,22 @@ test("a slow migration does not hold up another service, but keeps older version
   expect(await slow).toEqual(["1.sql"]);
 });
 
+test("it waits while an older version migrates, and does not repeat that one's work", async () => {
+  const { at, schema } = await siteWithItems();
+  schema.add("2.sql", "SELECT 1 / 0");
+  const older = at.pool();
+  let applying;
+  await older.transaction(async (inside) => {
+    await inside.query(OLD_VERSIONS_LOCK);
+    const pool = at.pool();
+    const transaction = vi.fn(pool.transaction);
+    applying = migrate({ ...pool, transaction }, schema);
+    await expect.poll(() => transaction.mock.calls.length).toBeGreaterThan(1);
+    await inside.query("INSERT INTO twotier_shop_migrations (name) VALUES ('2.sql')");
+  });
+  expect(await applying).toEqual([]);
+});
+
 test("services that start together may create the same extension, on a serializable server", async () => {
   const at = await site();
   const name = new URL(at.url).pathname.slice(1);
@@ -119,7 +135,11 @@ test("each schema on a search path has its own tables and history", async () => 
     "CREATE SCHEMA own AUTHORIZATION $role; ALTER ROLE $role SET search_path = own, public",
   );
   schema.add("2.sql", INDEX);
-  expect(await migrate(at.pool(url), schema)).toEqual(["1.sql", "2.sql"]);
+  at.service(schema, url);
+  await expect
+    .poll(() => at.logged("database ready"))
+    .toMatchObject([{ applied: ["1.sql", "2.sql"] }]);
+  expect(at.lines.filter(({ level }) => level === "warn")).toMatchObject([{ schemas: ["public"] }]);
   expect(await at.indexes("own.items")).toEqual(["own.items_n"]);
   expect(await at.indexes("public.items")).toEqual([]);
 });

@@ -22,6 +22,8 @@ const FIND = `
 export interface History {
   /** Only reads. */
   pending(steps: readonly Step[]): Promise<Step[]>;
+  /** The other schemas in which the service has a history. */
+  elsewhere(): Promise<string[]>;
   /** Takes the service's lock until the transaction ends, if it is free. */
   tryLock(): Promise<boolean>;
   create(): Promise<void>;
@@ -42,6 +44,14 @@ export function historyOf(database: Queryable, service: string): History {
       const rows = await database.query<{ name: string }>(`SELECT name FROM ${table}`);
       const done = new Set(rows.map(({ name }) => name));
       return steps.filter(({ file, key }) => !done.has(file) && !done.has(key));
+    },
+    async elsewhere() {
+      const rows = await database.query<{ name: string }>(
+        `SELECT schemaname AS name FROM pg_tables
+         WHERE tablename = (parse_ident($1))[1] AND schemaname <> current_schema() ORDER BY 1`,
+        [table],
+      );
+      return rows.map(({ name }) => name);
     },
     tryLock: () =>
       hasRow(

@@ -1,15 +1,15 @@
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { migrate } from "../../../src/kit/postgres/migrator.js";
-import { createCallHistory } from "../../../src/services/caller/store/history.js";
-import { createCallInserter } from "../../../src/services/caller/store/insert.js";
-import { startCallRetention } from "../../../src/services/caller/store/retention.js";
-import { site } from "../../kit/postgres/migration-fixtures.js";
-import { freePort } from "../../support/process.js";
-import { schemas } from "../../support/schemas.js";
-import { findTool } from "../../support/tools.js";
-import { idsOf, makeRecords, open } from "./journal/fixtures.js";
+import { migrate } from "../../src/kit/postgres/migrator.js";
+import { createCallHistory } from "../../src/services/caller/store/history.js";
+import { createCallInserter } from "../../src/services/caller/store/insert.js";
+import { startCallRetention } from "../../src/services/caller/store/retention.js";
+import { site } from "../kit/postgres/migration-fixtures.js";
+import { idsOf, makeRecords, open } from "../services/caller/journal/fixtures.js";
+import { freePort } from "../support/process.js";
+import { schemas } from "../support/schemas.js";
+import { findTool } from "../support/tools.js";
 
 const DAY_MS = 86_400_000;
 const GO_COLUMNS = `id uuid NOT NULL DEFAULT gen_random_uuid(), url text NOT NULL,
