@@ -13,16 +13,13 @@ const POLL_MS = 50;
 const LONGEST_PAUSE_MS = 1000;
 
 // While a statement waits for a table, all other users of the table queue behind it. So it gives up
-// soon and tries again. Each read must also see what the lock's last holder committed.
-const TRANSACTION_SETTINGS = `
-  SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-  SET LOCAL lock_timeout = '100ms';
-  SET LOCAL statement_timeout = 0`;
+// soon and tries again.
+const TRANSACTION_SETTINGS = "SET LOCAL lock_timeout = '100ms'; SET LOCAL statement_timeout = 0";
 
 export interface MigrationEvents {
   /** All that is left is indexes that only add speed, and they cannot be made at once. */
   onUsable?(): void;
-  /** A file has to wait for a lock that a query holds. Called at each try. */
+  /** A file has to wait for a lock that a query holds. Called once for each wait. */
   onBlocked?(file: string): void;
   /** New tables are about to be made, though these other schemas have the service's tables. */
   onTablesElsewhere?(schemas: string[]): void;
@@ -51,6 +48,7 @@ export async function migrate(
   for (const [number, step] of pending.entries()) {
     const optional = pending.slice(number).every(({ index }) => index?.unique === false);
     const onDelay = (): void => (optional ? events.onUsable?.() : undefined);
+    let toldOfWait = false;
     for (let pause = POLL_MS; ; pause = Math.min(pause * 1.5, LONGEST_PAUSE_MS)) {
       const outcome = await tryStep(database, schema.name, step, onDelay).catch((error) => {
         onDelay();
@@ -61,7 +59,8 @@ export async function migrate(
       if (outcome === "applied" || outcome === "applied elsewhere") break;
       if (pause === LONGEST_PAUSE_MS) {
         onDelay();
-        if (outcome === "blocked") events.onBlocked?.(step.file);
+        if (outcome === "blocked" && !toldOfWait) events.onBlocked?.(step.file);
+        toldOfWait ||= outcome === "blocked";
       }
       await sleep(pause);
     }

@@ -53,7 +53,7 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
         onUsable() {
           usable = true;
           // A build takes up a connection, so a pool of one cannot serve meanwhile.
-          if (migrated || options.poolSize === 1) return;
+          if (migrated || database.poolUse().limit === 1) return;
           migrated = true;
           logger.info({}, "serving while an index is pending");
           onUsable?.();

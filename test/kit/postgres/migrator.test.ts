@@ -105,7 +105,7 @@ test("it waits while an older version migrates, and does not repeat that one's w
   const { at, schema } = await siteWithItems();
   schema.add("2.sql", "SELECT 1 / 0");
   const older = at.pool();
-  let applying;
+  let applying: Promise<string[]> | undefined;
   await older.transaction(async (inside) => {
     await inside.query(OLD_VERSIONS_LOCK);
     const pool = at.pool();

@@ -1,9 +1,9 @@
 import { causeOf, StartupError } from "../../core/errors.js";
-import { asStatementError } from "../database.js";
+import { READ_ONLY } from "../connection.js";
+import { asStatementError, sqlStateOf } from "../errors.js";
 import type { Step } from "./steps.js";
 
 const NO_PRIVILEGE = "42501";
-const READ_ONLY = "25006";
 const LOCK_TIMEOUT = "55P03";
 const DEADLOCK = "40P01";
 
@@ -17,7 +17,7 @@ export function isContention(error: unknown): boolean {
 export function explainFailure(error: unknown, service: string, step: Step): unknown {
   const name = `migration ${service}/${step.file}`;
   const cause = causeOf(error).replace(/\s*\n\s*/g, " ");
-  if ((error as { cause?: { code?: string } }).cause?.code === READ_ONLY) {
+  if (error instanceof Error && sqlStateOf(error.cause) === READ_ONLY) {
     const remedy = "run `twotier migrate` on the primary";
     return new StartupError(`${name} is pending and the server is read-only: ${remedy}`);
   }

@@ -27,9 +27,7 @@ const UNIQUE_KEYS = ["id", "id, created_at"];
 const NO_SUCH_KEY = "42P10";
 
 // For a partitioned table without a key. The lock keeps a replay from racing the first attempt.
-const ONE_AT_A_TIME = `
-  SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-  SELECT pg_advisory_xact_lock('call_logs'::regclass::oid::integer, 0)`;
+const ONE_AT_A_TIME = "SELECT pg_advisory_xact_lock('call_logs'::regclass::oid::integer, 0)";
 const INSERT_IF_ABSENT = `${INSERT}
   WHERE NOT EXISTS (
     SELECT FROM call_logs stored WHERE stored.id = batch.id
