@@ -90,6 +90,7 @@ test("real replies of every operation match the document, driven by its own exam
   const { call_id } = await check(200, "POST calls", { body: { url: `${stack.user.url}/health` } });
   await eventually(() => check(200, "GET calls/{id}", { id: call_id }));
   expect((await check(200, "GET calls")).calls).toHaveLength(2);
+  expect((await check(200, "GET calls/summary")).total).toMatchObject({ calls: 2, failures: 1 });
 
   const watch = paths["/api/v1/users/events"].get;
   for await (const { id, data } of eventsOf(
