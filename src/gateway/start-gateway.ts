@@ -1,75 +1,49 @@
-import type { DescService } from "@bufbuild/protobuf";
-import { type AppOptions, type RunningApp, startApp, type Wiring } from "../kit/app/start-app.js";
-import type { Client } from "../kit/core/api.js";
-import { readSettings } from "../kit/core/settings.js";
-import type { Tracer } from "../kit/core/tracer.js";
-import { type Connection, createConnection } from "../kit/remote/connection.js";
-import { createRemoteApi } from "../kit/remote/remote-api.js";
-import { withResilience } from "../kit/remote/resilience.js";
-import { serviceUrl, urlSettingOf } from "../kit/remote/settings.js";
+import { type AppOptions, type RunningApp, startApp } from "../kit/app/start-app.js";
 import type { Page } from "../kit/rest/tier.js";
-import { reflectionBindings } from "../kit/rpc/reflection.js";
-import { createRpcTier } from "../kit/rpc/tier.js";
-import { internalOnly } from "./access/authorize.js";
+import { sendRpcError } from "../kit/rpc/error-reply.js";
 import { openAccess } from "./access/open-access.js";
+import { openBackends } from "./backends/open-backends.js";
 import { createRelayTier } from "./backends/relay-tier.js";
+import type { KnownService } from "./backends/served.js";
 import { securityHeaders } from "./security-headers.js";
 
-// Under the 30 s within which the gateway must reply itself.
-const DEFAULT_DEADLINE_MS = 28_000;
-
-/** A service whose proto the gateway is handed. `OrderService` is found at ORDER_SERVICE_URL. */
-export interface KnownService<Service extends DescService = DescService> {
-  readonly service: Service;
-  /** The deadline of each unary call. */
-  readonly deadlineMs?: number;
-  /** Stands between the REST routes and the service's client. */
-  wrap?(client: Client<Service>, tracer: Tracer | undefined): object;
-}
-
-interface Backend {
-  readonly service: DescService;
-  readonly api: object;
-  readonly connection: Connection;
-  isBreakerOpen(): boolean;
-}
+export type { KnownService };
 
 export function startGateway(
   known: readonly KnownService[],
-  options: AppOptions & { readonly pages?: readonly Page[] },
+  { pages = [], ...options }: AppOptions & { readonly pages?: readonly Page[] },
 ): Promise<RunningApp> {
   return startApp("gateway", 8000, options, async (wiring) => {
-    const backends = known.map((service) => connect(wiring, service));
+    const backends = await openBackends(wiring, known);
     const access = await openAccess(wiring);
-    wiring.metrics.add({
-      name: "twotier_breaker_open",
-      help: "1 while a back end's circuit breaker is open.",
-      label: "backend",
-      read: () =>
-        Object.fromEntries(
-          backends.map((backend) => [backend.service.typeName, Number(backend.isBreakerOpen())]),
-        ),
-    });
 
     return {
-      serve(rest) {
-        rest.setServices(backends);
-        return createRelayTier({
-          backends,
-          local: createRpcTier({
-            bindings: reflectionBindings(backends.map(({ service }) => service)),
-          }),
+      async serve(rest, isReady) {
+        const relayOptions = {
+          isReady,
+          isInternal: access.isInternal,
+          refuseAsRest: rest.refuse,
           tracer: wiring.tracing?.tracer,
-          admit(exchange) {
-            const isInternal = access.isInternal(exchange.request);
-            // A plain 403, which clients of every RPC protocol read as permission_denied.
-            if (!isInternal) rest.refuse(exchange, internalOnly());
-            return isInternal;
+        };
+        let rpc = createRelayTier([], relayOptions);
+        await backends.follow(
+          (served) => {
+            // Either step may throw, so neither tier changes until both have passed.
+            const next = createRelayTier(served, relayOptions);
+            rest.setServices(served);
+            rpc = next;
           },
-        });
+          pages.map(({ path }) => path),
+        );
+        return {
+          name: "rpc",
+          claims: (request, path) => rpc.claims(request, path),
+          handle: (exchange) => rpc.handle(exchange),
+          refuse: sendRpcError,
+        };
       },
       authorize: access.authorize,
-      pages: options.pages,
+      pages,
       headers: securityHeaders,
       database: access.database,
       // Readiness ignores back ends. Otherwise one service's outage would take all gateways out of
@@ -77,18 +51,4 @@ export function startGateway(
       canServe: async () => access.canServe(),
     };
   });
-}
-
-function connect(wiring: Wiring, known: KnownService): Backend {
-  const { service, deadlineMs: timeoutMs = DEFAULT_DEADLINE_MS } = known;
-  const setting = urlSettingOf(service);
-  const url = readSettings({ [setting]: { type: serviceUrl, required: true } }, wiring.env)[
-    setting
-  ];
-  const connection = createConnection(url as string);
-  wiring.cleanup.add(connection.close);
-  const tracer = wiring.tracing?.tracer;
-  const remote = createRemoteApi(service, { connection, timeoutMs, tracer });
-  const { api, isBreakerOpen } = withResilience(service, remote, wiring.logger);
-  return { service, connection, isBreakerOpen, api: known.wrap?.(api, tracer) ?? api };
 }

@@ -19,6 +19,8 @@ export interface StackPlan {
   /** More pages for the gateway. */
   readonly pages?: readonly Page[];
   readonly gatewayPort: number;
+  /** What to store as the local key's scopes. */
+  readonly everyScope?: readonly string[];
 }
 
 export interface RunningStack {
@@ -46,9 +48,10 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
     };
     const url = DATABASE_URL ?? (await startEmbedded());
     const shared: NodeJS.ProcessEnv = {
-      ...env,
+      ...(DATABASE_URL === undefined ? withoutLibpqVariables(env) : env),
       DATABASE_URL: url,
       OTEL_SERVICE_NAME: undefined,
+      OTEL_RESOURCE_ATTRIBUTES: undefined,
       INTERNAL_CIDRS: env.INTERNAL_CIDRS?.trim() || loopbackRanges(env),
     };
 
@@ -65,7 +68,7 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
       definitions.map(({ service }) => [service.typeName, undefined]),
     );
     for (const { definition, port } of plan.services) {
-      const options = { env: { ...shared, PORT: `${port}` }, logger, neighbours };
+      const options = { env: { ...forServices(shared), PORT: `${port}` }, logger, neighbours };
       const running = await startService(definition, options);
       services.push(running);
       neighbours.set(definition.service.typeName, running.url);
@@ -73,7 +76,8 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
       shared[urlSettingOf(definition.service)] = running.url;
     }
 
-    const keyFile = await provideLocalKey({ url, dataDir, logger, cleanup });
+    const { everyScope } = plan;
+    const keyFile = await provideLocalKey({ url, dataDir, everyScope, logger, cleanup });
     const known = definitions.map(
       ({ service }) => plan.known.find((entry) => entry.service === service) ?? { service },
     );
@@ -84,6 +88,21 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
     });
     return { urls: { ...urls, gateway: gateway.url }, keyFile, stop: cleanup.run };
   });
+}
+
+/** PGHOST and its like in a developer's shell must not lead away from the embedded database. */
+function withoutLibpqVariables(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
+  return Object.fromEntries(Object.entries(env).filter(([name]) => !name.startsWith("PG")));
+}
+
+/**
+ * A certificate alone is taken to be the gateway's public one, which does not name 127.0.0.1. The
+ * services then listen on loopback only, in cleartext. With a CA of one's own, every port has TLS.
+ */
+function forServices(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
+  const has = (name: string): boolean => Boolean(env[name]?.trim());
+  if (!has("TLS_CERT_FILE") || has("BACKEND_CA_FILE") || has("TLS_CLIENT_CA_FILE")) return env;
+  return { ...env, HOST: "127.0.0.1", TLS_CERT_FILE: undefined, TLS_KEY_FILE: undefined };
 }
 
 /** Two services of one name would share a migration history, or the setting that finds them. */

@@ -1,48 +1,99 @@
-import type { DescService } from "@bufbuild/protobuf";
+import { Health } from "../../gen/health/v1/health_pb.js";
+import { toDomainError } from "../../kit/core/error-mapping.js";
+import type { DomainError } from "../../kit/core/errors.js";
 import type { Tracer } from "../../kit/core/tracer.js";
-import type { Exchange } from "../../kit/http/exchange.js";
-import type { Connection } from "../../kit/remote/connection.js";
-import { NoAnswer } from "../../kit/remote/no-answer.js";
-import { pathOf, type RpcTier, streamingOf } from "../../kit/rpc/tier.js";
-import { sendRpcError } from "../../kit/rpc/wire.js";
-import { relay } from "./relay.js";
+import type { Exchange, HttpRequest } from "../../kit/http/exchange.js";
+import { isSafeToRepeat } from "../../kit/remote/remote-api.js";
+import { sendRpcError } from "../../kit/rpc/error-reply.js";
+import { healthBinding } from "../../kit/rpc/health.js";
+import { reflectionBindings } from "../../kit/rpc/reflection.js";
+import { createRpcTier, pathOf, type RpcTier, streamingOf } from "../../kit/rpc/tier.js";
+import { isWebText } from "../../kit/rpc/web-text.js";
+import { JOINED_HEADER, PRINCIPAL_HEADER } from "../../kit/rpc/wire.js";
+import { internalOnly } from "../access/authorize.js";
+import { type RelayTarget, relay } from "./relay.js";
+import type { Served } from "./served.js";
 
 const PREFIX = "/rpc";
 const LOOKS_LIKE_RPC = /^\/(rpc(\/|$)|\w+(\.\w+)+\/\w+$)/;
+const HEALTH_CHECK = pathOf(Health.method.check);
+const NATIVE_GRPC = /^application\/grpc(\+proto)?$/i;
+// Their clients show nothing of a reply whose status is not 200.
+const GRPC_WEB_OR_CONNECT_STREAM = /^application\/(grpc-web|connect\+)/i;
 
 export interface RelayOptions {
-  readonly backends: readonly { service: DescService; connection: Connection }[];
-  /** Serves what no back end does, which is reflection. */
-  readonly local: RpcTier;
-  /** Answers the request itself, and gives false, unless it may use the internal tier. */
-  readonly admit: (exchange: Exchange) => boolean;
+  readonly isInternal: (request: HttpRequest) => boolean;
+  readonly isReady: () => Promise<boolean>;
+  /** Answers with a plain HTTP error. */
+  readonly refuseAsRest: (exchange: Exchange, error: DomainError) => void;
   readonly tracer: Tracer | undefined;
 }
 
-/** Passes RPC through undecoded, with or without the `/rpc` prefix. Only exact method paths pass. */
-export function createRelayTier({ backends, local, admit, tracer }: RelayOptions): RpcTier {
-  const targets = new Map(
-    backends.flatMap(({ service, connection }) =>
-      service.methods.map((method) => [pathOf(method), { method, connection }] as const),
-    ),
-  );
+interface Target extends RelayTarget {
+  readonly streaming: Exchange["streaming"];
+  readonly isGrpcOnly: boolean;
+}
+
+export function looksLikeRpc(path: string): boolean {
+  return LOOKS_LIKE_RPC.test(path);
+}
+
+/**
+ * The gateway's RPC tier, with or without the `/rpc` prefix. A call passes through undecoded if its
+ * back end speaks the client's protocol, and is translated to gRPC otherwise. Only exact method
+ * paths pass. Health and reflection are the gateway's own.
+ */
+export function createRelayTier(served: readonly Served[], options: RelayOptions): RpcTier {
+  const targets = new Map(served.flatMap(targetsOf));
+  const decoding = createRpcTier({
+    bindings: [
+      ...served.map(({ service, client }) => ({ service, api: client })),
+      healthBinding("gateway", options.isReady),
+      ...reflectionBindings([...served.map(({ service }) => service), Health]),
+    ],
+  });
+
   return {
     name: "rpc",
-    claims: (request, path) => LOOKS_LIKE_RPC.test(path) || local.claims(request, path),
+    claims: (request, path) => looksLikeRpc(path) || decoding.claims(request, path),
     refuse: sendRpcError,
     handle(exchange) {
-      if (!admit(exchange)) return;
-      const query = exchange.request.url?.slice(exchange.path.length) ?? "";
-      if (exchange.path.startsWith(`${PREFIX}/`))
-        exchange.path = exchange.path.slice(PREFIX.length);
-      const target = targets.get(exchange.path);
-      if (target === undefined) return local.handle(exchange);
-      exchange.route = exchange.path;
-      exchange.streaming = streamingOf(target.method);
-      relay(exchange, target.connection, {
-        ":path": exchange.path + query,
-        ...tracer?.headers(),
-      }).catch((error) => sendRpcError(exchange, new NoAnswer(error)));
+      const { request, query } = exchange;
+      const type = request.headers["content-type"] ?? "";
+      const hasPrefix = exchange.path.startsWith(`${PREFIX}/`);
+      const path = hasPrefix ? exchange.path.slice(PREFIX.length) : exchange.path;
+      if (path !== HEALTH_CHECK && !options.isInternal(request)) {
+        // Other RPC clients read a plain 403 as permission_denied.
+        const refuse = GRPC_WEB_OR_CONNECT_STREAM.test(type) ? sendRpcError : options.refuseAsRest;
+        return refuse(exchange, internalOnly());
+      }
+
+      exchange.path = path;
+      const target = targets.get(path);
+      const passes = target?.isGrpcOnly ? NATIVE_GRPC.test(type) : !isWebText(request);
+      if (target === undefined || !passes) {
+        // That tier is a service's, and takes these for the gateway's word.
+        delete request.headers[PRINCIPAL_HEADER];
+        delete request.headers[JOINED_HEADER];
+        return decoding.handle(exchange);
+      }
+      exchange.route = path;
+      exchange.streaming = target.streaming;
+      const own = { ":path": query ? `${path}?${query}` : path, ...options.tracer?.headers() };
+      relay(exchange, target, own).catch((error) => sendRpcError(exchange, toDomainError(error)));
     },
   };
+}
+
+function targetsOf({ service, balancerOf, timeoutMs, isGrpcOnly }: Served): [string, Target][] {
+  return service.methods.map((method) => [
+    pathOf(method),
+    {
+      balancer: balancerOf(method),
+      isSafeToRepeat: isSafeToRepeat(method),
+      streaming: streamingOf(method),
+      timeoutMs,
+      isGrpcOnly,
+    },
+  ]);
 }

@@ -1,55 +1,46 @@
 import type { DescService } from "@bufbuild/protobuf";
-import type { Client, UnaryOperation } from "../core/api.js";
-import { operationOf } from "../core/api.js";
-import type { Logger } from "../core/logger.js";
+import type { Client } from "../core/api.js";
 import { readSettings } from "../core/settings.js";
 import type { Tracer } from "../core/tracer.js";
-import { createConnection } from "./connection.js";
+import { Balancer } from "./balancer.js";
+import { type Dialing, openEndpoint } from "./endpoint.js";
 import { NoAnswer } from "./no-answer.js";
+import { grpc } from "./protocols.js";
 import { createRemoteApi } from "./remote-api.js";
-import { withResilience } from "./resilience.js";
-import { serviceUrl, urlSettingOf } from "./settings.js";
-
-// Under the 30 s within which the calling service must reply itself.
-const DEADLINE_MS = 28_000;
+import { serviceUrls, urlSettingOf } from "./settings.js";
 
 /** The services that share this process, by their full names. One has its URL once it listens. */
 export type Neighbours = ReadonlyMap<string, string | undefined>;
 
-export interface ClientsOptions {
+export interface ClientsOptions extends Dialing {
   readonly env: NodeJS.ProcessEnv;
   readonly neighbours: Neighbours | undefined;
-  readonly logger: Logger;
   readonly tracer: Tracer | undefined;
-  readonly onStop: (step: () => unknown) => void;
 }
 
 /** A typed client of another service: a neighbour, or else the one that its URL setting names. */
 export function openClient<Service extends DescService>(
   service: Service,
-  { env, neighbours, logger, tracer, onStop }: ClientsOptions,
+  options: ClientsOptions,
 ): Client<Service> {
+  const { typeName } = service;
+  const { env, neighbours, tracer } = options;
+  const balancerAt = (urls: readonly string[]): Balancer =>
+    new Balancer(urls.map((url) => openEndpoint(url, typeName, options)));
+
   const setting = urlSettingOf(service);
-  const configured = neighbours?.has(service.typeName)
+  const configured = neighbours?.has(typeName)
     ? undefined
-    : readSettings({ [setting]: { type: serviceUrl, required: true } }, env)[setting];
+    : readSettings({ [setting]: { type: serviceUrls, required: true } }, env)[setting];
+  let balancer = configured && balancerAt(configured);
 
-  let opened: object | undefined;
-  function open(): object {
-    const url = configured ?? neighbours?.get(service.typeName);
-    if (url === undefined) throw new NoAnswer(new Error(`${service.typeName} has not started`));
-    const connection = createConnection(url);
-    onStop(connection.close);
-    const remote = createRemoteApi(service, { connection, timeoutMs: DEADLINE_MS, tracer });
-    return withResilience(service, remote, logger).api;
-  }
-
-  const operations = service.methods.map((method) => {
-    const call: UnaryOperation = (request, context) => {
-      opened ??= open();
-      return operationOf<UnaryOperation>(opened, method)(request, context);
-    };
-    return [method.localName, call];
-  });
-  return Object.fromEntries(operations) as Client<Service>;
+  const call: Balancer["call"] = (policy, attempt) => {
+    if (balancer === undefined) {
+      const url = neighbours?.get(typeName);
+      if (url === undefined) throw new NoAnswer(new Error(`${typeName} has not started`));
+      balancer = balancerAt([url]);
+    }
+    return balancer.call(policy, attempt);
+  };
+  return createRemoteApi(service, { balancerOf: () => ({ call }), protocol: grpc, tracer });
 }

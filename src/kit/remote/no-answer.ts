@@ -5,10 +5,14 @@ import { DomainError } from "../core/errors.js";
  * it arrives as a plain DomainError, and counts against no circuit breaker.
  */
 export class NoAnswer extends DomainError {
-  constructor(cause?: unknown) {
+  /** The back end is known not to have run the call, so any call may be sent again. */
+  readonly wasUnread: boolean;
+
+  constructor(cause?: unknown, { wasUnread = false }: { wasUnread?: boolean } = {}) {
     super("unavailable", "BACKEND_UNAVAILABLE", "the service is unavailable", {
       retryAfterSeconds: 1,
       cause,
     });
+    this.wasUnread = wasUnread;
   }
 }

@@ -1,93 +1,140 @@
-import type { DescMethod, DescService } from "@bufbuild/protobuf";
+import type { OutgoingHttpHeaders } from "node:http2";
 import {
-  type CallOptions,
-  Code,
-  ConnectError,
-  createClient,
-  createContextValues,
-} from "@connectrpc/connect";
+  create,
+  type DescMethod,
+  type DescService,
+  fromBinary,
+  getOption,
+  toBinary,
+} from "@bufbuild/protobuf";
+import { MethodOptions_IdempotencyLevel as Idempotency } from "@bufbuild/protobuf/wkt";
+import { trace } from "@opentelemetry/api";
+import { http } from "../../gen/google/api/annotations_pb.js";
 import type { Client, StreamOperation, UnaryOperation } from "../core/api.js";
 import type { RequestContext } from "../core/context.js";
-import { fromConnectError, isFromKit, toDomainError } from "../core/error-mapping.js";
-import type { DomainError } from "../core/errors.js";
+import { deadlineExceeded } from "../core/errors.js";
 import type { Tracer } from "../core/tracer.js";
+import { pathOf } from "../rpc/tier.js";
 import { JOINED_HEADER, PRINCIPAL_HEADER } from "../rpc/wire.js";
-import type { Connection } from "./connection.js";
-import { NoAnswer } from "./no-answer.js";
-import { createTransport, requestContextKey } from "./transport.js";
+import { traceRpc } from "../telemetry/rpc-spans.js";
+import type { Balancer } from "./balancer.js";
+import { messagesOf, requireGrpc } from "./grpc-stream.js";
+import { openStream } from "./open-stream.js";
+import { grpc, notOneMessage, type Protocol } from "./protocols.js";
+import { sendUnary } from "./send-unary.js";
+
+/** Under the 30 s within which the calling process must reply itself. */
+export const DEFAULT_TIMEOUT_MS = 28_000;
 
 export interface RemoteOptions {
-  readonly connection: Connection;
-  /** The deadline of each unary call. */
-  readonly timeoutMs: number;
+  readonly balancerOf: (method: DescMethod) => Pick<Balancer, "call">;
+  /** For unary calls. Streams are always gRPC. */
+  readonly protocol: Protocol;
+  /** The longest that a unary call may take, if its context's deadline is not sooner. */
+  readonly timeoutMs?: number;
   readonly tracer: Tracer | undefined;
 }
 
-type ClientMethod<Result> = (request: object, options: CallOptions) => Result;
-
-/** A service's Api, served by its Connect client. It throws the DomainErrors that the service threw. */
+/** A service's Api, served by its replicas. It throws the DomainErrors that the service threw. */
 export function createRemoteApi<Service extends DescService>(
   service: Service,
   options: RemoteOptions,
 ): Client<Service> {
-  const { timeoutMs, tracer } = options;
-  const client = createClient(service, createTransport(options.connection)) as Record<
-    string,
-    unknown
-  >;
-
-  const headersOf = (context: RequestContext): Record<string, string> => ({
-    "x-request-id": context.requestId,
-    [PRINCIPAL_HEADER]: context.principal,
-    ...(context.joinedRequestIds && { [JOINED_HEADER]: context.joinedRequestIds }),
-    ...tracer?.headers(),
+  const operations = service.methods.map((method) => {
+    if (method.methodKind === "unary") return [method.localName, unary(method, options)];
+    const open = stream(method, options);
+    return [method.localName, method.methodKind === "client_streaming" ? onlyReplyOf(open) : open];
   });
-
-  function unary(method: DescMethod): UnaryOperation {
-    const send = client[method.localName] as ClientMethod<Promise<object>>;
-    const call: UnaryOperation = (request, context) =>
-      send(request, {
-        headers: headersOf(context),
-        timeoutMs,
-        contextValues: createContextValues().set(requestContextKey, context),
-      }).catch((error) => {
-        throw context.cancellation ?? translate(error);
-      });
-    if (tracer === undefined) return call;
-    return (request, context) => traceRpc(tracer, method, () => call(request, context));
-  }
-
-  function stream(method: DescMethod): StreamOperation {
-    const open = client[method.localName] as ClientMethod<AsyncIterable<object>>;
-    return async function* (request, context) {
-      try {
-        yield* open(request, { headers: headersOf(context), signal: context.signal });
-      } catch (error) {
-        if (context.cancellation === undefined) throw translate(error);
-      }
-    };
-  }
-
-  const operations = service.methods.map((method) => [
-    method.localName,
-    method.methodKind === "unary" ? unary(method) : stream(method),
-  ]);
   return Object.fromEntries(operations) as Client<Service>;
 }
 
-function traceRpc<Result>(
-  tracer: Tracer,
-  method: DescMethod,
-  call: () => Promise<Result>,
-): Promise<Result> {
-  const name = `${method.parent.typeName}/${method.name}`;
-  return tracer.clientSpan(name, { "rpc.system.name": "connectrpc", "rpc.method": name }, call);
+/** Whether the proto says that running a method twice does no harm, or serves it as a GET. */
+export function isSafeToRepeat(method: DescMethod): boolean {
+  return (
+    method.idempotency !== Idempotency.IDEMPOTENCY_UNKNOWN ||
+    getOption(method, http).pattern.case === "get"
+  );
 }
 
-function translate(error: unknown): DomainError {
-  if (!(error instanceof ConnectError)) return new NoAnswer(error);
-  if (isFromKit(error)) return fromConnectError(error);
-  // Connect's own refusal of our request: the back end is there, and the fault is ours.
-  if (error.code === Code.InvalidArgument) return toDomainError(new Error(error.message));
-  return new NoAnswer(error);
+function unary(method: DescMethod, options: RemoteOptions): UnaryOperation {
+  const { protocol, tracer, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
+  const balancer = options.balancerOf(method);
+  const path = pathOf(method);
+  const isSafe = isSafeToRepeat(method);
+
+  const call: UnaryOperation = async (request, context) => {
+    const body = protocol.bodyOf(encode(method, request));
+    const deadline = Math.min(Date.now() + timeoutMs, context.deadline ?? Number.POSITIVE_INFINITY);
+    const mayRepeat = isSafe || hasIdempotencyKey(request);
+    const answer = await balancer.call({ context, deadline, mayRepeat }, async (replica) => {
+      if (tracer !== undefined) trace.getActiveSpan()?.setAttributes(replica.spanAttributes);
+      const headers = withContext(protocol.headersOf(path, timeLeft(deadline)), context, tracer);
+      return protocol.read(await sendUnary(replica, { headers, context, deadline }, body));
+    });
+    if (answer instanceof Error) throw answer;
+    return fromBinary(method.output, answer);
+  };
+  if (tracer === undefined) return call;
+  const traced = { system: protocol.system, method: path.slice(1), server: {} };
+  return (request, context) => traceRpc(tracer, traced, () => call(request, context));
+}
+
+/** Only the opening is retried. A stream that breaks later is resumed by its client. */
+function stream(method: DescMethod, { balancerOf, tracer }: RemoteOptions): StreamOperation {
+  const balancer = balancerOf(method);
+  const path = pathOf(method);
+  const takesOne = method.methodKind === "server_streaming";
+  const mayRepeat = takesOne && isSafeToRepeat(method);
+  const frameOf = (request: object): Uint8Array => grpc.bodyOf(encode(method, request));
+  async function* framesOf(requests: AsyncIterable<object>): AsyncIterable<Uint8Array> {
+    for await (const request of requests) yield frameOf(request);
+  }
+
+  return async function* (input, context) {
+    const body = takesOne ? frameOf(input) : framesOf(input as AsyncIterable<object>);
+    const { deadline } = context;
+    const reply = await balancer.call({ context, deadline, mayRepeat }, async (replica) => {
+      const timeoutMs = deadline === undefined ? undefined : timeLeft(deadline);
+      const headers = withContext(grpc.headersOf(path, timeoutMs), context, tracer);
+      return requireGrpc(await openStream(replica, { headers, context, deadline }, body));
+    });
+    for await (const message of messagesOf(reply)) yield fromBinary(method.output, message);
+  };
+}
+
+function onlyReplyOf(open: StreamOperation): UnaryOperation {
+  return async (requests, context) => {
+    let only: object | undefined;
+    for await (const reply of open(requests, context)) {
+      if (only !== undefined) throw notOneMessage();
+      only = reply;
+    }
+    if (only === undefined) throw notOneMessage();
+    return only;
+  };
+}
+
+function withContext(
+  headers: OutgoingHttpHeaders,
+  context: RequestContext,
+  tracer: Tracer | undefined,
+): OutgoingHttpHeaders {
+  headers["x-request-id"] = context.requestId;
+  if (context.principal !== "") headers[PRINCIPAL_HEADER] = context.principal;
+  if (context.joinedRequestIds) headers[JOINED_HEADER] = context.joinedRequestIds;
+  return tracer === undefined ? headers : Object.assign(headers, tracer.headers());
+}
+
+function encode({ input }: DescMethod, request: object): Uint8Array {
+  return toBinary(input, create(input, request as Record<string, unknown>));
+}
+
+function timeLeft(deadline: number): number {
+  const leftMs = Math.ceil(deadline - Date.now());
+  if (leftMs <= 0) throw deadlineExceeded();
+  return leftMs;
+}
+
+function hasIdempotencyKey({ requestId }: { requestId?: unknown }): boolean {
+  return typeof requestId === "string" && requestId !== "";
 }

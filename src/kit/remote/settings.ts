@@ -1,10 +1,26 @@
 import type { DescService } from "@bufbuild/protobuf";
-import { type SettingType, url } from "../core/setting-types.js";
+import { listOf, type SettingType, text, url } from "../core/setting-types.js";
 
-export const remoteSettings = {} as const;
+const pemFile = { type: text("the path of a PEM file") };
+
+export const remoteSettings = {
+  BACKEND_CA_FILE: pemFile,
+  BACKEND_CERT_FILE: pemFile,
+  BACKEND_KEY_FILE: pemFile,
+} as const;
+
+export const serviceUrl: SettingType<string> = url("http", "https");
+
+const urlList = listOf("URLs", (item) => serviceUrl.parse(item) !== undefined);
 
 /** What the setting that says where a service is takes. */
-export const serviceUrl: SettingType<string> = url("http", "https");
+export const serviceUrls: SettingType<string[]> = {
+  takes: `${serviceUrl.takes}, or a comma-separated list of them`,
+  parse(value) {
+    const urls = urlList.parse(value);
+    return urls?.length ? [...new Set(urls)] : undefined;
+  },
+};
 
 /** The name of that setting: `ORDER_SERVICE_URL` for `shop.v1.OrderService`. */
 export function urlSettingOf({ name }: DescService): string {

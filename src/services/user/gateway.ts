@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { UserService } from "../../gen/user/v1/user_pb.js";
-import type { Client, Tracer } from "../../kit/index.js";
+import type { Client } from "../../kit/index.js";
 import { createBatcher, RequestContext } from "../../kit/index.js";
 import type { UserApi } from "./domain/api.js";
 import { storedIdOf } from "./domain/identity.js";
@@ -17,26 +17,28 @@ interface Read {
  * more than the read it carries. A user that is missing is asked for again alone, so each error is
  * the service's own.
  */
-export function withJoinedReads(users: Client<typeof UserService>, tracer?: Tracer): UserApi {
+export function withJoinedReads(users: Client<typeof UserService>): UserApi {
   const alone = ({ id, context }: Read): Promise<Reply> => users.getUser({ id }, context);
 
-  const join = createBatcher<Read, Reply>({
+  const join = createBatcher<Read, Reply | undefined>({
     maxSize: 100,
-    skipBatching: tracer?.isRecording,
     async run(reads) {
       if (reads.length === 1) return reads.map(alone);
       const shared = new RequestContext(randomUUID());
       shared.joinedRequestIds = reads.map(({ context }) => context.requestId).join(",");
       const reply = await users.batchGetUsers({ ids: reads.map(({ id }) => id) }, shared);
       const found = new Map(reply.users.map((user) => [user.id, { user }]));
-      return reads.map((read) => found.get(read.id) ?? alone(read));
+      return reads.map(({ id }) => found.get(id));
     },
   });
 
   return {
     ...users,
-    // An id of any other shape could be long enough to spoil the batch for the rest.
-    getUser: ({ id }, context) => (storedIdOf(id) === undefined ? alone : join)({ id, context }),
+    async getUser({ id }, context) {
+      // An id of any other shape could be long enough to spoil the batch for the rest.
+      const joined = storedIdOf(id) === undefined ? undefined : await join({ id, context });
+      return joined ?? alone({ id, context });
+    },
   };
 }
 

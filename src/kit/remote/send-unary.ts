@@ -1,0 +1,103 @@
+import {
+  type ClientHttp2Stream,
+  constants,
+  type IncomingHttpHeaders,
+  type OutgoingHttpHeaders,
+} from "node:http2";
+import type { RequestContext } from "../core/context.js";
+import { DomainError, deadlineExceeded } from "../core/errors.js";
+import { NoAnswer } from "./no-answer.js";
+import type { Replica } from "./replica.js";
+
+/** The limit on one message from a back end. */
+export const MAX_REPLY_BYTES: number = 32 * 1024 * 1024;
+
+// Lets the back end report the deadline itself, so that our own timer means it is not answering.
+const DEADLINE_GRACE_MS = 500;
+
+export interface OutgoingCall {
+  readonly headers: OutgoingHttpHeaders;
+  readonly context: RequestContext;
+  /** In epoch milliseconds. */
+  readonly deadline: number | undefined;
+}
+
+export interface WholeReply {
+  readonly headers: IncomingHttpHeaders;
+  /** Whether the headers were all of it. */
+  readonly isEmpty: boolean;
+  readonly body: Buffer;
+  readonly trailers: IncomingHttpHeaders | undefined;
+}
+
+/** Sends one request and reads its whole reply. It uses no signal, which is costly to make for each call. */
+export function sendUnary(
+  replica: Replica,
+  call: OutgoingCall & { readonly deadline: number },
+  requestBody: Uint8Array,
+): Promise<WholeReply> {
+  return new Promise((resolve, reject) => {
+    const stream = replica.request(call.headers);
+    const abandon = (reason: Error): void => {
+      reject(reason);
+      stream.close(constants.NGHTTP2_CANCEL);
+    };
+    const timer = setTimeout(
+      () => abandon(new NoAnswer(new Error("the back end did not answer in time"))),
+      call.deadline - Date.now() + DEADLINE_GRACE_MS,
+    );
+
+    const chunks: Buffer[] = [];
+    let size = 0;
+    let headers: IncomingHttpHeaders | undefined;
+    let trailers: IncomingHttpHeaders | undefined;
+    let isEmpty = false;
+    let failure: Error | undefined;
+    stream.on("response", (received, flags) => {
+      headers = received;
+      isEmpty = (flags & constants.NGHTTP2_FLAG_END_STREAM) !== 0;
+    });
+    stream.on("data", (chunk: Buffer) => {
+      size += chunk.length;
+      if (size <= MAX_REPLY_BYTES) chunks.push(chunk);
+      else abandon(replyTooLarge());
+    });
+    stream.on("trailers", (received) => {
+      trailers = received;
+    });
+    stream.on("error", (error) => {
+      failure = error;
+    });
+    stream.on("close", () => {
+      clearTimeout(timer);
+      // A message that was cut between two fields would still decode, so the length is checked.
+      const length = headers?.["content-length"];
+      const hasAllBytes = length === undefined ? stream.rstCode === 0 : Number(length) === size;
+      if (headers === undefined || !(isEmpty || trailers !== undefined || hasAllBytes))
+        return reject(whyBrokenOff(stream, call, failure));
+      const body = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
+      resolve({ headers, isEmpty, body, trailers });
+    });
+    stream.end(requestBody);
+    call.context.onCancel(abandon);
+  });
+}
+
+/** The error for a stream that closed before the end of its reply. */
+export function whyBrokenOff(
+  stream: ClientHttp2Stream,
+  { deadline = Number.POSITIVE_INFINITY }: OutgoingCall,
+  cause: Error = new Error("the connection closed before the reply"),
+): DomainError {
+  // A pending stream never had a connection. A refused one was not read (RFC 9113, section 8.7).
+  if (stream.pending || stream.rstCode === constants.NGHTTP2_REFUSED_STREAM)
+    return new NoAnswer(cause, { wasUnread: true });
+  // Some gRPC servers report a deadline with nothing but a reset. Clocks round, hence the margin.
+  return Date.now() + 2 >= deadline ? deadlineExceeded() : new NoAnswer(cause);
+}
+
+export function replyTooLarge(): DomainError {
+  return new DomainError("resource_exhausted", "REPLY_TOO_LARGE", "the reply is over 32 MiB", {
+    httpStatus: 502,
+  });
+}
