@@ -224,6 +224,7 @@ export function defineScenarios(names: string[], route?: (databaseUrl: string) =
         await create(newUser(`${n}q\\Ж`)),
       ];
       expect(await ids({ query: `${n}Q%ж` })).toEqual([percent.id]);
+      expect(await ids({ search: `ж ${n}Ｑ%` })).toEqual([percent.id]);
       expect(await ids({ query: `${n}q_ж` })).toEqual([underscore.id]);
       expect(await ids({ query: `${n}q\\` })).toEqual([slash.id]);
       expect(await ids({ query: slash.email.slice(0, -3) })).toEqual([slash.id]);

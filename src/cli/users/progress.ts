@@ -22,7 +22,9 @@ export function startProgress(total: number | undefined): Progress {
   bar.start(total ?? 0, 0, { users: 0 });
   return {
     update: (done, users) => bar.update(done, { users: users.toLocaleString("en") }),
-    say: (line) => console.error(process.stderr.isTTY ? `\r\x1b[K${line}` : line),
+    // The bar ends by going back to the saved cursor, so that is saved again below the line.
+    say: (line) =>
+      void process.stderr.write(process.stderr.isTTY ? `\r\x1b[K${line}\n\x1b7` : `${line}\n`),
     stop: () => bar.stop(),
   };
 }

@@ -9,6 +9,9 @@ import { captureLogs } from "../../support/services.js";
 const UNLIMITED = { timeoutMs: Number.POSITIVE_INFINITY };
 const ANY = { username: undefined, email: undefined, query: undefined };
 
+const limitIn = (plan) =>
+  plan["Node Type"] === "Limit" ? plan : plan.Plans?.map(limitIn).find(Boolean);
+
 /** Runs the store's own statements under EXPLAIN at two table sizes, and compares the pages they touch. */
 export async function expectFlatCosts(small: number, large: number) {
   const database = await createTestDatabase();
@@ -25,7 +28,8 @@ export async function expectFlatCosts(small: number, large: number) {
       plan = {
         text: JSON.stringify(Plan),
         pages: Plan["Shared Hit Blocks"] + Plan["Shared Read Blocks"],
-        rows: Plan["Actual Rows"],
+        // A plain page is one row, made of those of a subplan.
+        rows: (limitIn(Plan) ?? Plan)["Actual Rows"],
       };
       return [];
     },

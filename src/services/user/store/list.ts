@@ -1,26 +1,30 @@
 import { createBatcher, type Queryable } from "../../../kit/index.js";
 import type { UserRecord, UserStore } from "../domain/store.js";
-import { USER_COLUMNS } from "./columns.js";
 import { filteredPage } from "./filtered-page.js";
 
+// A page arrives as one text, which takes Node half the time of a row for each user. The separator
+// is a control character, which no user's text can hold.
+const SEPARATOR = "\x1f";
 const PLAIN_PAGES = `
-  SELECT asked.page::integer, found.*
-  FROM unnest($1::bigint[], $2::integer[]) WITH ORDINALITY AS asked (after, size, page),
-    LATERAL (SELECT ${USER_COLUMNS} FROM users WHERE id > asked.after ORDER BY id LIMIT asked.size) found`;
+  SELECT array_to_string(ARRAY(
+    SELECT concat_ws($3, id, username, email, full_name, version,
+      floor(date_part('epoch', created_at))::bigint, floor(date_part('epoch', updated_at))::bigint)
+    FROM users WHERE id > asked.after ORDER BY id LIMIT asked.size
+  ), $3) AS page
+  FROM unnest($1::bigint[], $2::integer[]) WITH ORDINALITY AS asked (after, size, place)
+  ORDER BY place`;
 
 /** Unfiltered pages of one event-loop turn share a statement. A search may be slow, so it goes alone. */
 export function createUserLister(database: Queryable): UserStore["list"] {
   const plainPage = createBatcher({
     maxSize: 16,
     async run(asked: { afterId: string; limit: number }[]) {
-      const rows = await database.query<UserRecord & { page: number }>(PLAIN_PAGES, [
+      const rows = await database.query<{ page: string }>(PLAIN_PAGES, [
         asked.map(({ afterId }) => afterId),
         asked.map(({ limit }) => limit),
+        SEPARATOR,
       ]);
-      const pages = asked.map((): UserRecord[] => []);
-      for (const row of rows) pages[row.page - 1]?.push(row);
-      // SQL promises no order here. Checking it costs far less than a sort of the whole batch would.
-      return pages.map((page) => page.sort(byId));
+      return rows.map(({ page }) => recordsIn(page));
     },
   });
 
@@ -31,7 +35,21 @@ export function createUserLister(database: Queryable): UserStore["list"] {
   };
 }
 
-/** An id may be too large for a number. */
-function byId(one: UserRecord, other: UserRecord): number {
-  return one.id.length - other.id.length || (one.id < other.id ? -1 : 1);
+function recordsIn(page: string): UserRecord[] {
+  const values = page === "" ? [] : page.split(SEPARATOR);
+  const records: UserRecord[] = [];
+  let at = 0;
+  const next = (): string => values[at++] ?? "";
+  while (at < values.length) {
+    records.push({
+      id: next(),
+      username: next(),
+      email: next(),
+      fullName: next(),
+      version: Number(next()),
+      createdAt: Number(next()),
+      updatedAt: Number(next()),
+    });
+  }
+  return records;
 }
