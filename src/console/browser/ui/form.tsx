@@ -104,6 +104,7 @@ export function Choice({ label, value, options, onChange }: ChoiceProps): JSX.El
         <button
           key={option.value}
           type="button"
+          class="option"
           aria-pressed={option.value === value}
           onClick={() => onChange(option.value)}
         >
