@@ -15,7 +15,7 @@ twotier is up. Ctrl-C stops it.
 
 ${lines.join("\n")}
 
-  The console is at ${urls.gateway}/console. Its key: cat ${quotedFile}
+  The console is at ${urls.gateway}/console  (for its key: cat ${quotedFile})
 
   curl ${urls.user}/api/v1/users -d '{"username":"ada","email":"ada@example.com"}'
   curl ${urls.gateway}/api/v1/users -H "Authorization: Bearer $(cat ${quotedFile})"

@@ -40,7 +40,8 @@ export function useSession(): SessionControl {
     if (isBadKey(error)) end(error);
     const lost = missingScopeOf(error);
     if (lost === undefined) return;
-    setState(({ session }) => ({
+    setState(({ session, ...rest }) => ({
+      ...rest,
       session: session && { ...session, scopes: session.scopes.filter((scope) => scope !== lost) },
     }));
   }

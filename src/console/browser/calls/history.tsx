@@ -77,7 +77,7 @@ function CallTable(props: { calls: readonly Call[]; onOpen(call: Call): void }):
         <tr>
           <th class="status">Status</th>
           <th>URL</th>
-          <th class="number">Duration</th>
+          <th class="number wide-only">Duration</th>
           <th class="number wide-only">Size</th>
           <th class="time wide-only">Time</th>
         </tr>
@@ -92,9 +92,11 @@ function CallTable(props: { calls: readonly Call[]; onOpen(call: Call): void }):
               <button type="button" class="link" onClick={() => props.onOpen(call)}>
                 {call.url}
               </button>
-              <small class="narrow-only">{formatSecond(call.created_at)}</small>
+              <small class="narrow-only">
+                {formatSecond(call.created_at)} · {formatMs(call.duration_ms)}
+              </small>
             </td>
-            <td class="number">{formatMs(call.duration_ms)}</td>
+            <td class="number wide-only">{formatMs(call.duration_ms)}</td>
             <td class="number wide-only muted">
               {call.status_code === 0 ? "–" : formatBytes(call.body_length)}
             </td>

@@ -16,14 +16,15 @@ export interface PlotData {
 
 const HEIGHT = 100;
 
-/** A round number that no value is above, and whose half is round too. */
+/** A round number that no value is above, and whose half is whole. */
 export function ceilingOf({ kind, buckets, series }: PlotData): number {
   const heights = buckets.map(({ figures }) =>
     kind === "bars" ? sumOf(series, figures) : Math.max(...series.map(({ of }) => figures[of])),
   );
   const highest = Math.max(2, ...heights);
   const unit = 10 ** Math.floor(Math.log10(highest));
-  return ([1, 2, 4, 6, 8].find((step) => step * unit >= highest) ?? 10) * unit;
+  const candidates = [1, 2, 3, 4, 5, 6, 8].map((step) => step * unit);
+  return candidates.find((value) => value >= highest && value % 2 === 0) ?? 10 * unit;
 }
 
 /** Each bucket is one unit wide, and the drawing stretches to fit its box. */

@@ -1,5 +1,5 @@
 import type { ComponentChildren, JSX } from "preact";
-import { useEffect, useId, useRef, useState } from "preact/hooks";
+import { useEffect, useId, useLayoutEffect, useRef, useState } from "preact/hooks";
 
 const TYPING_PAUSE_MS = 350;
 const LITERAL_TEXT = { autocomplete: "off", autocapitalize: "off", spellcheck: false } as const;
@@ -36,7 +36,7 @@ export function Field(props: FieldProps): JSX.Element {
   const { label, problem, isFirst } = props;
   const id = useId();
   const input = useRef<HTMLInputElement>(null);
-  useEffect(() => {
+  useLayoutEffect(() => {
     if (isFirst) input.current?.focus();
   }, [isFirst]);
   return (

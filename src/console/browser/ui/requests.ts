@@ -1,4 +1,4 @@
-import { useEffect, useState } from "preact/hooks";
+import { useEffect, useRef, useState } from "preact/hooks";
 import type { Client, RequestOptions } from "../api/client.js";
 import { type ApiError, toApiError } from "../api/errors.js";
 
@@ -11,7 +11,15 @@ export interface Resource<Data> {
   reload(): void;
 }
 
-/** A GET that is sent again whenever its query or `version` changes. */
+interface Outcome<Data> extends Pick<Resource<Data>, "data" | "error"> {
+  readonly asked?: string;
+  readonly version?: number;
+}
+
+/**
+ * A GET that is sent again whenever its query or `version` changes. A new query cancels the request
+ * in flight. A new version waits for it, or frequent changes could keep every reply from coming.
+ */
 export function useResource<Data>(
   client: Client,
   path: string,
@@ -19,17 +27,19 @@ export function useResource<Data>(
   version: number,
 ): Resource<Data> {
   const [attempt, setAttempt] = useState(0);
-  const [outcome, setOutcome] = useState<{ asked?: string; data?: Data; error?: ApiError }>({});
+  const [outcome, setOutcome] = useState<Outcome<Data>>({});
   const asked = JSON.stringify([query, attempt]);
+  const outdated = useRef<Outcome<Data> | undefined>(undefined);
+  if (outcome.asked === asked && outcome.version !== version) outdated.current = outcome;
   useEffect(() => {
     const controller = new AbortController();
     const { signal } = controller;
     client.json<Data>(path, { query, signal }).then(
-      (data) => signal.aborted || setOutcome({ asked, data }),
-      (error) => signal.aborted || setOutcome({ asked, error: toApiError(error) }),
+      (data) => signal.aborted || setOutcome({ asked, version, data }),
+      (error) => signal.aborted || setOutcome({ asked, version, error: toApiError(error) }),
     );
     return () => controller.abort();
-  }, [client, path, asked, version]);
+  }, [client, path, asked, outdated.current]);
 
   const isLoading = outcome.asked !== asked;
   return {

@@ -51,7 +51,7 @@ export function Loaded<Data>({ what, resource, children }: LoadedProps<Data>): J
   if (error !== undefined) {
     return (
       <div class="state" role="alert">
-        <strong>Could not load {what}</strong>
+        <strong class="bad">Could not load {what}</strong>
         <p>{describe(error)}</p>
         {error.status >= 500 && error.requestId && <small>Request {error.requestId}</small>}
         <button type="button" onClick={reload}>

@@ -26,6 +26,9 @@ export function UsersView({ session: { client, scopes } }: { session: Session })
     <>
       <div class="bar">
         <h1>Users</h1>
+        <p class="outcome good" role="status">
+          {outcome}
+        </p>
         {canRead && <Filter label="Search users" value={search} onChange={setSearch} />}
         {canWrite && (
           <button type="button" class="primary" onClick={() => setEditing("new")}>
@@ -33,9 +36,6 @@ export function UsersView({ session: { client, scopes } }: { session: Session })
           </button>
         )}
       </div>
-      <p class="outcome notice good" role="status">
-        {outcome}
-      </p>
       {canRead ? (
         <UserList
           client={client}
