@@ -4,6 +4,7 @@ import { port } from "../kit/core/setting-types.js";
 import { parseSetting } from "../kit/core/settings.js";
 import type { RunningStack } from "../local/up.js";
 import { banner } from "./banner.js";
+import { everyScope } from "./every-scope.js";
 import { loadService } from "./load-module.js";
 import { runUntilSignal } from "./run-until-signal.js";
 import { builtIn, builtInAtGateway } from "./services.js";
@@ -49,6 +50,7 @@ async function up(flags: UpFlags, { env, logger }: AppOptions): Promise<RunningS
       known: await builtInAtGateway(),
       pages: consolePages,
       gatewayPort,
+      everyScope,
     },
     { env: { ...env, CALLER_ALLOW_CIDRS: lentRanges ?? env.CALLER_ALLOW_CIDRS }, logger },
   );
