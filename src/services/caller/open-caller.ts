@@ -11,6 +11,7 @@ import { type Journal, openJournal } from "./journal/journal.js";
 import { createAddressGuard } from "./outbound/address-guard.js";
 import { createFetcher } from "./outbound/fetcher.js";
 import { createSystemResolver, type Resolver } from "./outbound/resolver.js";
+import { readTrustedCertificates } from "./outbound/trust.js";
 import type { CallerSettings } from "./settings.js";
 import { createCallHistory } from "./store/history.js";
 import { createCallInserter } from "./store/insert.js";
@@ -24,7 +25,7 @@ export interface CallerOptions {
   readonly database: Database | undefined;
   /** Default: the hosts file, then the system's DNS servers. */
   readonly resolver?: Resolver;
-  /** Where the proxy variables are read. Default: `process.env`. */
+  /** Where the proxy and CA variables are read. Default: `process.env`. */
   readonly env?: NodeJS.ProcessEnv;
   readonly tracing?: CallerTracing;
 }
@@ -32,6 +33,8 @@ export interface CallerOptions {
 export interface Caller {
   readonly api: CallerApi;
   stats(): CallerStats;
+  /** Total since the start: replies whose framing was in doubt. */
+  doubtfulReplies(): number;
   /** Waits for calls in flight, then stores pending rows for up to 5 s. */
   close(): Promise<void>;
 }
@@ -64,13 +67,15 @@ export async function openCaller(options: CallerOptions): Promise<Caller> {
 
   const allowsHost = createHostAllowList(settings.CALLER_ALLOW_HOSTS);
   const systemResolver = createSystemResolver();
+  const env = options.env ?? process.env;
   const outbound = createFetcher({
     timeoutMs: settings.CALLER_TIMEOUT_MS,
     maxBodyBytes: settings.CALLER_MAX_BODY_BYTES,
     allowsAddress: createAddressGuard(settings.CALLER_ALLOW_CIDRS ?? []),
     allowsHost,
     resolver: options.resolver ?? systemResolver.resolve,
-    env: options.env ?? process.env,
+    trusted: () => readTrustedCertificates(env, logger),
+    env,
   });
   const calls = createCallExternal({
     fetcher: tracing?.traceFetcher(outbound.fetch) ?? outbound.fetch,
@@ -87,6 +92,7 @@ export async function openCaller(options: CallerOptions): Promise<Caller> {
       ...createHistoryApi(database && createCallHistory(database)),
     },
     stats: () => ({ ...calls.stats(), ...(journal?.stats() ?? NO_JOURNAL) }),
+    doubtfulReplies: outbound.doubtfulReplies,
     async close() {
       stopRetention?.();
       while (calls.stats().callsInFlight > 0) await sleep(10);

@@ -22,6 +22,11 @@ export function defineCaller(
       const caller = await openCaller({ ...network, settings, dataDir, logger, database, tracing });
       onStop(caller.close);
       metrics.add(...measuresOf(caller.stats));
+      metrics.add({
+        name: "twotier_call_doubtful_replies_total",
+        help: "Replies of targets whose framing was in doubt, so that their connection was closed.",
+        read: caller.doubtfulReplies,
+      });
       return caller.api;
     },
   });

@@ -1,6 +1,6 @@
 import { DomainError } from "../../../kit/index.js";
 
-const MAX_URL_BYTES = 8192;
+export const MAX_URL_BYTES = 8192;
 const MAX_HOST_LENGTH = 253;
 
 // Stricter than the URL parser, which also takes `http:host`, `http:///host` and `\` for `/`.

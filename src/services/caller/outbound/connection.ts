@@ -1,58 +1,64 @@
 import type { Socket } from "node:net";
-import { TLSSocket } from "node:tls";
-import { Client, type Dispatcher } from "undici";
-import { ContinueFilter } from "./continue-filter.js";
 
-const MAX_HEADER_BYTES = 512 * 1024;
-const IDLE_MS = 30_000;
+/** A GET. Its strings hold one byte in each character, as they go on the wire. */
+export interface Request {
+  readonly authority: string;
+  /** The path and query; for a proxy, the whole URL. */
+  readonly target: string;
+  readonly authorization: string | undefined;
+  readonly proxyAuthorization: string | undefined;
+  readonly referer: string | undefined;
+}
 
-/**
- * One socket, with undici speaking HTTP/1.1 on it. undici never dials: so the guard's verdict and
- * the certificate hold for every request here, and a call knows whether its connection is reused.
- */
-export class Connection {
+export const USER_AGENT = "twotier";
+export const MAX_HEADER_BYTES = 512 * 1024;
+
+/** What the caller needs of a final reply's headers. A missing header is an empty string. */
+export interface ReplyHead {
+  readonly statusCode: number;
+  /** Of the body as it is sent; NaN if the reply does not say. */
+  readonly length: number;
+  readonly contentType: string;
+  readonly contentEncoding: string;
+  readonly location: string;
+}
+
+/** A request that got no reply, in a way that another connection may not repeat. */
+export interface NoReply {
+  /**
+   * - `stale`: the connection closed or held leftovers, which is to be expected of a reused one.
+   * - `refused`: the target says that it did not process the request.
+   * - `needsHttp1`: HTTP/2 with this target does not work.
+   */
+  readonly kind: "stale" | "refused" | "needsHttp1";
+  readonly cause: string;
+}
+
+export interface ReplyListener {
+  onHead(head: ReplyHead): void;
+  /** The bytes may be overwritten once this returns. */
+  onBody(bytes: Buffer, start: number, end: number): void;
+  onEnd(): void;
+  onNoReply(noReply: NoReply): void;
+  onFailure(cause: string): void;
+}
+
+/** A socket that the dialer opened for one origin. It carries one request at a time. */
+export interface Connection {
   readonly origin: string;
   readonly socket: Socket;
   /** Unix seconds; 0 without TLS. */
   readonly tlsExpiresAt: number;
-  readonly filter: ContinueFilter = new ContinueFilter();
-  readonly #client: Client;
-
-  constructor(origin: string, socket: Socket) {
-    this.origin = origin;
-    this.socket = socket;
-    this.tlsExpiresAt = origin.startsWith("https:") ? certificateExpiry(socket) : 0;
-
-    const read = socket.read.bind(socket);
-    socket.read = (size?: number): Buffer | null => {
-      const chunk: Buffer | null = read(size);
-      if (chunk !== null) this.filter.inspect(chunk);
-      return chunk;
-    };
-
-    this.#client = new Client(origin, {
-      // undici loses the request if this calls back at once.
-      connect: (_, callback) =>
-        queueMicrotask(() =>
-          socket.destroyed
-            ? callback(new Error("other side closed"), null)
-            : callback(null, socket),
-        ),
-      maxHeaderSize: MAX_HEADER_BYTES,
-      keepAliveTimeout: IDLE_MS,
-      keepAliveMaxTimeout: IDLE_MS,
-      // The call's one deadline stands in for these.
-      headersTimeout: 0,
-      bodyTimeout: 0,
-    });
-  }
-
-  get(path: string, headers: string[], handler: Dispatcher.DispatchHandler): void {
-    this.#client.dispatch({ method: "GET", path, headers }, handler);
-  }
+  /** Whether it can take another request. */
+  readonly usable: boolean;
+  get(request: Request, listener: ReplyListener): void;
+  /** Holds back the body until `resume`, or until the reply ends. */
+  pause(): void;
+  resume(): void;
+  destroy(): void;
 }
 
-function certificateExpiry(socket: Socket): number {
-  if (!(socket instanceof TLSSocket)) return 0;
-  return Math.floor(Date.parse(socket.getPeerCertificate()?.valid_to) / 1000) || 0;
+export interface ConnectionOptions extends Pick<Connection, "origin" | "socket" | "tlsExpiresAt"> {
+  /** Called at most once, since a connection with such a reply is not used again. */
+  readonly onDoubtfulReply: () => void;
 }

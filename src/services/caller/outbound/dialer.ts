@@ -1,28 +1,36 @@
 import { isIP, type Socket } from "node:net";
-import { createSecureContext, type SecureContext, type TLSSocket } from "node:tls";
+import type { SecureContext } from "node:tls";
 import { addressNotAllowed, targetUnreachable } from "../domain/errors.js";
 import { hostOf } from "../domain/target.js";
 import type { Flight } from "./flight.js";
 import type { Resolver } from "./resolver.js";
-import { openTcp, openTunnel, startTls } from "./socket-steps.js";
+import { openTcp, startTls } from "./socket-steps.js";
+import { createClientContext } from "./trust.js";
+import { openTunnel } from "./tunnel.js";
 import { portOf } from "./url-parts.js";
 
 export interface DialerOptions {
   readonly resolver: Resolver;
   readonly allowsAddress: (address: string) => boolean;
-  /** PEM certificates to trust in place of Node's. */
-  readonly ca?: string;
+  /** The PEM certificates to trust. Asked once, at the first TLS connection. */
+  readonly trusted: () => string[];
+}
+
+export interface Route {
+  readonly url: URL;
+  readonly proxy: URL | undefined;
+  readonly offerHttp2: boolean;
 }
 
 export interface Dialer {
-  /** Opens a socket that is ready for a request to `url`. */
-  dial(url: URL, proxy: URL | undefined, flight: Flight): Promise<Socket>;
+  /** Opens a socket that is ready for a request to the route's URL. */
+  dial(route: Route, flight: Flight): Promise<Socket>;
   /** A proxy picks the address itself, so all of the name's addresses must pass the guard. */
   checkForProxy(url: URL, flight: Flight): Promise<void>;
 }
 
 /** The only place that opens sockets. It dials the very addresses that it checked, never a name. */
-export function createDialer({ resolver, allowsAddress, ca }: DialerOptions): Dialer {
+export function createDialer({ resolver, allowsAddress, trusted }: DialerOptions): Dialer {
   let trust: SecureContext | undefined;
 
   async function addressesOf(url: URL, peer: string, flight: Flight): Promise<readonly string[]> {
@@ -40,34 +48,44 @@ export function createDialer({ resolver, allowsAddress, ca }: DialerOptions): Di
     return addresses;
   }
 
-  async function secured(socket: Socket, url: URL, flight: Flight): Promise<Socket> {
+  async function secured(
+    socket: Socket,
+    url: URL,
+    offerHttp2: boolean,
+    flight: Flight,
+  ): Promise<Socket> {
     flight.endPhase("connectMs");
     if (url.protocol !== "https:") return socket;
-    trust ??= createSecureContext({ ca });
-    const secure: TLSSocket = await flight.run(startTls(socket, hostOf(url), trust));
+    trust ??= createClientContext(trusted());
+    const secure = await flight.run(startTls(socket, hostOf(url), trust, offerHttp2));
     flight.endPhase("tlsMs");
     return secure;
   }
 
-  async function dialDirect(url: URL, flight: Flight): Promise<Socket> {
+  async function dialDirect({ url, offerHttp2 }: Route, flight: Flight): Promise<Socket> {
     const addresses = (await addressesOf(url, url.hostname, flight)).filter(allowsAddress);
     if (addresses.length === 0) throw addressNotAllowed(hostOf(url));
-    return secured(await flight.run(openTcp(addresses, portOf(url), url.host)), url, flight);
+    const tcp = await flight.run(openTcp(addresses, portOf(url), url.host));
+    return secured(tcp, url, offerHttp2, flight);
   }
 
   // The operator chose the proxy, so the guard does not apply to its own address.
-  async function dialProxy(url: URL, proxy: URL, flight: Flight): Promise<Socket> {
+  async function dialProxy(
+    { url, offerHttp2 }: Route,
+    proxy: URL,
+    flight: Flight,
+  ): Promise<Socket> {
     const addresses = await addressesOf(proxy, "the proxy", flight);
     const tcp = await flight.run(openTcp(addresses, portOf(proxy), "the proxy"));
-    const socket = await secured(tcp, proxy, flight);
+    const socket = await secured(tcp, proxy, false, flight);
     if (url.protocol !== "https:") return socket;
     await flight.run(openTunnel(socket, proxy, url));
-    return secured(socket, url, flight);
+    return secured(socket, url, offerHttp2, flight);
   }
 
   return {
-    dial: (url, proxy, flight) =>
-      proxy === undefined ? dialDirect(url, flight) : dialProxy(url, proxy, flight),
+    dial: (route, flight) =>
+      route.proxy === undefined ? dialDirect(route, flight) : dialProxy(route, route.proxy, flight),
     async checkForProxy(url, flight) {
       const addresses = await addressesOf(url, url.hostname, flight);
       if (!addresses.every(allowsAddress)) throw addressNotAllowed(hostOf(url));

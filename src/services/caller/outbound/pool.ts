@@ -1,8 +1,14 @@
 import type { Socket } from "node:net";
-import { Connection } from "./connection.js";
+import { TLSSocket } from "node:tls";
+import type { Connection } from "./connection.js";
+import { Http1Connection } from "./http1/connection.js";
+import { Http2Connection } from "./http2-connection.js";
 
 /** Over all origins, so that calling many of them costs no more than calling one. */
 export const MAX_IDLE_CONNECTIONS = 256;
+// One timer serves all connections: each is closed after 25 to 30 s without a request.
+const SWEEP_MS = 5000;
+const IDLE_SWEEPS = 6;
 
 export interface Pool {
   /** Makes a connection of a new socket. It is in use until it is released. */
@@ -13,13 +19,22 @@ export interface Pool {
   close(): void;
 }
 
-export function createPool(): Pool {
+export function createPool(onDoubtfulReply: () => void): Pool {
   const byOrigin = new Map<string, Connection[]>();
-  const oldestFirst = new Set<Connection>();
+  /** Oldest first, each with the number of sweeps there had been when it was released. */
+  const idleSince = new Map<Connection, number>();
+  let sweeps = 0;
   let closed = false;
 
+  const sweeper = setInterval(() => {
+    sweeps += 1;
+    for (const [connection, since] of idleSince) {
+      if (sweeps - since >= IDLE_SWEEPS) evict(connection);
+    }
+  }, SWEEP_MS).unref();
+
   function remove(connection: Connection): void {
-    if (!oldestFirst.delete(connection)) return;
+    if (!idleSince.delete(connection)) return;
     const idle = byOrigin.get(connection.origin) ?? [];
     if (idle.at(-1) === connection) idle.pop();
     else idle.splice(idle.indexOf(connection), 1);
@@ -28,12 +43,16 @@ export function createPool(): Pool {
 
   function evict(connection: Connection): void {
     remove(connection);
-    connection.socket.destroy();
+    connection.destroy();
   }
 
   return {
     adopt(origin, socket) {
-      const connection = new Connection(origin, socket);
+      // TLS with a proxy says nothing of an http target.
+      const tls = origin.startsWith("https:") && socket instanceof TLSSocket ? socket : undefined;
+      const options = { origin, socket, tlsExpiresAt: tls ? expiryOf(tls) : 0, onDoubtfulReply };
+      const connection =
+        tls?.alpnProtocol === "h2" ? new Http2Connection(options) : new Http1Connection(options);
       socket.once("close", () => remove(connection));
       return connection;
     },
@@ -42,23 +61,29 @@ export function createPool(): Pool {
         const connection = byOrigin.get(origin)?.at(-1);
         if (connection === undefined) return undefined;
         remove(connection);
-        if (!connection.socket.destroyed) return connection;
+        if (connection.usable) return connection;
+        connection.destroy();
       }
     },
     release(connection) {
-      if (closed) connection.socket.destroy();
-      if (connection.socket.destroyed) return;
+      if (closed || !connection.usable) {
+        connection.destroy();
+        return;
+      }
       const idle = byOrigin.get(connection.origin);
       if (idle === undefined) byOrigin.set(connection.origin, [connection]);
       else idle.push(connection);
-      oldestFirst.add(connection);
-      if (oldestFirst.size > MAX_IDLE_CONNECTIONS) {
-        evict(oldestFirst.values().next().value as Connection);
-      }
+      idleSince.set(connection, sweeps);
+      if (idleSince.size > MAX_IDLE_CONNECTIONS) evict(idleSince.keys().next().value as Connection);
     },
     close() {
       closed = true;
-      for (const connection of oldestFirst) evict(connection);
+      clearInterval(sweeper);
+      for (const connection of idleSince.keys()) evict(connection);
     },
   };
+}
+
+function expiryOf(socket: TLSSocket): number {
+  return Math.floor(Date.parse(socket.getPeerCertificate()?.valid_to) / 1000) || 0;
 }

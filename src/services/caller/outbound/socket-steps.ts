@@ -1,13 +1,12 @@
-import { request } from "node:http";
 import { connect, isIP, type Socket } from "node:net";
 import { connect as connectTls, type SecureContext, type TLSSocket } from "node:tls";
 import { targetUnreachable } from "../domain/errors.js";
 import type { Step } from "./flight.js";
-import { basicAuthOf, portOf } from "./url-parts.js";
 
 const NEXT_ADDRESS_MS = 250;
 // A name may have hundreds of addresses, and each attempt holds a socket.
 const MAX_ATTEMPTS = 6;
+const READ_BUFFER = Buffer.allocUnsafeSlow(64 * 1024);
 
 /** Connects to the first address that answers. One that is slow gets company after 250 ms. */
 export function openTcp(addresses: readonly string[], port: number, peer: string): Step<Socket> {
@@ -26,7 +25,7 @@ export function openTcp(addresses: readonly string[], port: number, peer: string
       clearTimeout(timer);
       const host = waiting.shift();
       if (host === undefined) return;
-      const socket = connect({ host, port, noDelay: true });
+      const socket = connectTcp(host, port);
       attempts.add(socket);
       socket.once("connect", () => {
         stop(socket);
@@ -47,6 +46,19 @@ export function openTcp(addresses: readonly string[], port: number, peer: string
   };
 }
 
+/**
+ * All sockets read into one buffer, which saves an allocation and a pass through the stream for
+ * each read. So a `data` listener must copy the bytes that it keeps.
+ */
+function connectTcp(host: string, port: number): Socket {
+  const callback = (length: number): boolean => {
+    socket.emit("data", READ_BUFFER.subarray(0, length));
+    return true;
+  };
+  const socket = connect({ host, port, noDelay: true, onread: { buffer: READ_BUFFER, callback } });
+  return socket;
+}
+
 function alternateFamilies(addresses: readonly string[]): string[] {
   const family = isIP(addresses[0] ?? "");
   const first = addresses.filter((address) => isIP(address) === family);
@@ -54,14 +66,19 @@ function alternateFamilies(addresses: readonly string[]): string[] {
   return addresses.flatMap((_, index) => [first[index] ?? [], other[index] ?? []].flat());
 }
 
-export function startTls(plain: Socket, host: string, trust: SecureContext): Step<TLSSocket> {
+export function startTls(
+  plain: Socket,
+  host: string,
+  trust: SecureContext,
+  offerHttp2: boolean,
+): Step<TLSSocket> {
   return (resolve, reject) => {
     const socket = connectTls({
       socket: plain,
       host,
       servername: isIP(host) === 0 ? host : undefined,
       secureContext: trust,
-      ALPNProtocols: ["http/1.1"],
+      ALPNProtocols: offerHttp2 ? ["h2", "http/1.1"] : ["http/1.1"],
     });
     const stop = (): void => {
       socket.destroy();
@@ -74,29 +91,5 @@ export function startTls(plain: Socket, host: string, trust: SecureContext): Ste
       reject(targetUnreachable(`TLS with ${host}: ${error.reason ?? error.message}`));
     });
     return stop;
-  };
-}
-
-/** Asks a proxy for a tunnel to the host and port of `url`. */
-export function openTunnel(socket: Socket, proxy: URL, url: URL): Step<void> {
-  return (resolve, reject) => {
-    const authority = `${url.hostname}:${portOf(url)}`;
-    const authorization = basicAuthOf(proxy);
-    const fail = (cause: string): void => {
-      socket.destroy();
-      reject(targetUnreachable(`the proxy opened no tunnel to ${authority}: ${cause}`));
-    };
-    request({
-      method: "CONNECT",
-      path: authority,
-      headers: { host: authority, ...(authorization && { "proxy-authorization": authorization }) },
-      createConnection: () => socket,
-    })
-      .on("connect", ({ statusCode }) =>
-        statusCode === 200 ? resolve() : fail(`status ${statusCode}`),
-      )
-      .on("error", (error) => fail(error.message))
-      .end();
-    return () => socket.destroy();
   };
 }

@@ -1,7 +1,3 @@
-import { toDomainError } from "../../../kit/index.js";
-import { targetUnreachable } from "../domain/errors.js";
-import { parseTarget, type Target } from "../domain/target.js";
-
 export function portOf(url: URL): number {
   if (url.port !== "") return Number(url.port);
   return url.protocol === "https:" ? 443 : 80;
@@ -10,22 +6,48 @@ export function portOf(url: URL): number {
 /** The `user:password@` of a URL as a header value. */
 export function basicAuthOf({ username, password }: URL): string | undefined {
   if (username === "" && password === "") return undefined;
-  // Byte by byte, since the escapes need not be UTF-8.
-  const bytes = `${username}:${password}`.replace(/%([\da-f]{2})/gi, (_, hex: string) =>
-    String.fromCharCode(Number.parseInt(hex, 16)),
-  );
-  return `Basic ${Buffer.from(bytes, "latin1").toString("base64")}`;
+  return `Basic ${btoa(unescapeBytes(`${username}:${password}`))}`;
 }
 
-/** Where a `Location` leads. It must pass the same checks as a URL from a client. */
-export function redirectTarget(from: URL, location: string): Target {
-  // Header bytes arrive as Latin-1, and servers do send raw UTF-8.
-  const escaped = location.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
-  const url = URL.parse(escaped, from.href);
-  if (url === null) throw targetUnreachable("a redirect's Location is not a URL");
-  try {
-    return parseTarget(url.href);
-  } catch (error) {
-    throw targetUnreachable(`a redirect's Location ${toDomainError(error).details[0]?.message}`);
+// The functions below take strings with one byte in each character, as escapes need not be UTF-8.
+
+const PLAIN_PATH = /^[\w.~$&+,/:;=@!'()*[\]%-]*$/;
+const NOT_PLAIN = /[^\w.~$&+,/:;=@!'()*[\]%-]/g;
+const ESCAPED_BY_GO = /[^\w.~$&+,/:;=@-]/g;
+const BROKEN_ESCAPE = /%(?![\da-f]{2})/i;
+
+/**
+ * A path as Go sends it: untouched if it needs no escapes, and otherwise decoded and escaped anew
+ * by a stricter rule. Go refuses a path with a stray `%`; there we escape only what we must.
+ */
+export function escapePath(path: string): string {
+  if (PLAIN_PATH.test(path)) return path;
+  if (BROKEN_ESCAPE.test(path)) return path.replace(NOT_PLAIN, escapeByte);
+  return unescapeBytes(path).replace(ESCAPED_BY_GO, escapeByte);
+}
+
+export function escapeByte(byte: string): string {
+  return `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, "0")}`;
+}
+
+function unescapeBytes(text: string): string {
+  return text.replace(/%([\da-f]{2})/gi, (_, hex: string) =>
+    String.fromCharCode(Number.parseInt(hex, 16)),
+  );
+}
+
+/** Resolves `.` and `..` as Go does: unlike a browser, it takes `%2e` and `\` for plain text. */
+export function removeDotSegments(path: string): string {
+  if (path === "") return "";
+  const segments = path.split("/");
+  // The empty segment before the first slash can be removed like any other.
+  const kept: string[] = [];
+  for (const segment of segments) {
+    if (segment === "..") kept.pop();
+    else if (segment !== ".") kept.push(segment);
+    else if (kept.length === 0) kept.push("");
   }
+  if (segments.at(-1) === "." || segments.at(-1) === "..") kept.push("");
+  const joined = kept.join("/");
+  return joined.startsWith("/") ? joined : `/${joined}`;
 }

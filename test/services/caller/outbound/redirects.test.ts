@@ -93,7 +93,7 @@ describe("a redirect", () => {
   ])("to an unusable place (%#) fails without quoting it", async (location) => {
     const target = await redirecting(() => location);
     const error = await failureOf(testFetcher()(target.url));
-    expect(error.message).toMatch(/^call failed: a redirect's Location (is|must)/);
+    expect(error.message).toMatch(/^call failed: a redirect's Location (is|must|has)/);
     expect(inspect(error)).not.toContain("secret");
   });
 

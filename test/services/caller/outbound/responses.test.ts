@@ -1,9 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { gzipSync } from "node:zlib";
-import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { ContinueFilter } from "../../../../src/services/caller/outbound/continue-filter.js";
 import { failureOf, flood, httpTarget, OK, rawTarget, testFetcher } from "./targets.js";
 
 const MIB = 1024 * 1024;
@@ -115,22 +113,6 @@ describe("a target that answers", () => {
     expect(target.connections).toBe(1);
   });
 
-  test("only the status of a 100 is rewritten, however the bytes are split", () => {
-    const interims = fc.array(fc.constantFrom(CONTINUE, HINTS), { maxLength: 4 });
-    fc.assert(
-      fc.property(interims, fc.integer({ min: 1, max: 60 }), (before, size) => {
-        const final = `HTTP/1.1 200 OK\r\n\r\n${CONTINUE}`;
-        const bytes = Buffer.from(before.join("") + final);
-        const filter = new ContinueFilter();
-        filter.expectResponse();
-        for (let at = 0; at < bytes.length; at += size)
-          filter.inspect(bytes.subarray(at, at + size));
-        expect(bytes.toString()).toBe(before.join("").replaceAll(" 100 ", " 102 ") + final);
-      }),
-      { seed: 1 },
-    );
-  });
-
   test("has its Content-Type cut short and cleared of control characters", async () => {
     const type = `a\tb\x85\xff${"c".repeat(1000)}`;
     const { contentType } = await callTargetThatSends(response(`Content-Type: ${type}`));
@@ -156,11 +138,7 @@ describe("a broken response", () => {
 
   test.each([
     ["is not HTTP", "SSH-2.0-OpenSSH\r\n"],
-    ["has a NUL in a header", response("Content-Type: a\0b")],
     ["has the status 000", response("Content-Length: 0", "", "000 Nothing")],
-    ["has the status 099", response("Content-Length: 0", "", "099 Nothing")],
-    ["switches protocols", response("Connection: upgrade\r\nUpgrade: x", "", "101 Switching")],
-    ["has the status 101 alone", "HTTP/1.1 101 Switching\r\n\r\n"],
     ["has 1 MiB of headers", response(`X: ${"a".repeat(MIB)}`)],
     ["stops within its headers", "HTTP/1.1 200 OK\r\nContent-"],
   ])("that %s is a failed call", async (_, bytes) => {

@@ -64,19 +64,26 @@ export async function loopbackResolver(name: string) {
 }
 
 /** The real outbound client, allowed to call 127.0.0.1 unless `allow` says otherwise. */
-export function testFetcher({ allow = ["127.0.0.1"], hosts = undefined, ...options } = {}) {
+export function testFetcher({
+  allow = ["127.0.0.1"],
+  hosts = undefined,
+  ca = undefined,
+  ...options
+} = {}) {
   const fetcher = createFetcher({
     timeoutMs: 15_000,
     maxBodyBytes: 10 * 1024 * 1024,
     allowsAddress: createAddressGuard(allow),
     allowsHost: createHostAllowList(hosts),
     resolver: loopbackResolver,
+    trusted: () => (ca === undefined ? [] : [ca]),
     env: {},
     ...options,
   });
   onTestFinished(fetcher.close);
-  return (url: string, context = new RequestContext("test")) =>
+  const call = async (url: string, context = new RequestContext("test")) =>
     fetcher.fetch(parseTarget(url), context);
+  return Object.assign(call, { doubtfulReplies: fetcher.doubtfulReplies });
 }
 
 /** The error of a call that must fail. */

@@ -1,0 +1,114 @@
+import { toDomainError } from "../../../kit/index.js";
+import { targetUnreachable } from "../domain/errors.js";
+import { MAX_URL_BYTES, parseTarget, type Target } from "../domain/target.js";
+import { escapeByte, escapePath, portOf, removeDotSegments } from "./url-parts.js";
+
+const URL_PARTS = /^([a-z][a-z\d+.-]*:)?(?:\/\/([^/?#]*))?([^?#]*)(\?[^#]*)?(#.*)?$/is;
+const NOT_ASCII = /[^ -~]/;
+const CONTROL = /[^ -~\x80-\xff]/;
+const NOT_SHOWN = /[^!-~]/g;
+
+/**
+ * One URL of a call: the client's, or one from a redirect. Where it leads is decided by `url`
+ * alone. The other parts are cut from its text, because `URL` escapes them otherwise than Go.
+ */
+export interface Hop {
+  /** Its host is the one that is checked and dialled. Its path and query are not used. */
+  readonly url: URL;
+  /** The `Host` header. */
+  readonly authority: string;
+  /** These three hold a byte in each character. Each has its leading `/`, `?` or `#`, or is empty. */
+  readonly path: string;
+  readonly query: string;
+  readonly fragment: string;
+}
+
+export function firstHop({ url, shown }: Target): Hop {
+  const bytes = NOT_ASCII.test(shown) ? Buffer.from(shown).toString("latin1") : shown;
+  const [, , authority = "", path = "", query = "", fragment = ""] = URL_PARTS.exec(bytes) ?? [];
+  return {
+    url,
+    authority: hostHeader(url, authority),
+    path: escapePath(path),
+    query: escapeQuery(query),
+    fragment,
+  };
+}
+
+/** Where a `Location` leads. It must pass the same checks as a URL from a client. */
+export function nextHop(from: Hop, location: string): Hop {
+  if (location.length > MAX_URL_BYTES) throw badLocation(`is longer than ${MAX_URL_BYTES} bytes`);
+  const [, scheme, authority = "", given = "", query = "", fragment = ""] =
+    URL_PARTS.exec(location) ?? [];
+  if (CONTROL.test(authority + given + query)) throw badLocation("holds a control character");
+
+  if (authority !== "") {
+    const { url } = checked(scheme ?? from.url.protocol, authority);
+    const path = removeDotSegments(escapePath(given));
+    return {
+      url,
+      authority: hostHeader(url, authority),
+      path,
+      query: escapeQuery(query),
+      fragment,
+    };
+  }
+  if (scheme !== undefined) {
+    // Go refuses `http:/path` and `https:host`. We read them as a browser does.
+    const url = URL.parse(location.replace(/[\x80-\xff]/g, escapeByte), shownUrl(from));
+    if (!url?.host) throw badLocation("must start with http:// or https:// and a host");
+    return nextHop(from, url.href);
+  }
+
+  // To Go, three slashes start a path and not an empty host.
+  const relative = escapePath(location.startsWith("///") ? `//${given}` : given);
+  const folder = relative.startsWith("/") ? "" : from.path.slice(0, from.path.lastIndexOf("/") + 1);
+  const path = removeDotSegments(relative === "" ? from.path : folder + relative);
+  const sameQuery = relative === "" && query === "";
+  return { ...from, path, query: sameQuery ? from.query : escapeQuery(query), fragment };
+}
+
+export function requestTarget({ path, query }: Hop): string {
+  return (path || "/") + query;
+}
+
+/** The URL that was requested, in ASCII and with any password masked. */
+export function shownUrl(hop: Hop): string {
+  const { protocol, username, password, host } = hop.url;
+  const user = password !== "" ? `${username}:***@` : username && `${username}@`;
+  const rest = requestTarget(hop) + hop.fragment;
+  return `${protocol}//${user}${host}${rest.replace(NOT_SHOWN, escapeByte)}`;
+}
+
+/** As Go, names the URL that redirected, without credentials and never from https to http. */
+export function refererOf(from: Hop, to: Hop): string | undefined {
+  if (from.url.protocol === "https:" && to.url.protocol === "http:") return undefined;
+  return `${from.url.protocol}//${from.authority}${from.path}${from.query}`;
+}
+
+/** Go sends a query as it is. A space would split the request line, so we do escape that. */
+function escapeQuery(query: string): string {
+  return query.replaceAll(" ", "%20");
+}
+
+/**
+ * Go sends the host as it was typed. So do we if it differs from the checked one only in letter
+ * case or by a default port. A proxy might read any other spelling as another host.
+ */
+function hostHeader(url: URL, authority: string): string {
+  const typed = authority.slice(authority.lastIndexOf("@") + 1);
+  const lower = typed.toLowerCase();
+  return lower === url.host || lower === `${url.hostname}:${portOf(url)}` ? typed : url.host;
+}
+
+function checked(scheme: string, authority: string): Target {
+  try {
+    return parseTarget(`${scheme}//${Buffer.from(authority, "latin1").toString()}/`);
+  } catch (error) {
+    throw badLocation(toDomainError(error).details[0]?.message ?? "is not a URL");
+  }
+}
+
+function badLocation(problem: string): Error {
+  return targetUnreachable(`a redirect's Location ${problem}`);
+}

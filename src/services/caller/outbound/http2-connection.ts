@@ -1,0 +1,152 @@
+import {
+  type ClientHttp2Session,
+  type ClientHttp2Stream,
+  connect,
+  constants,
+  type IncomingHttpHeaders,
+} from "node:http2";
+import type { Socket } from "node:net";
+import {
+  type Connection,
+  type ConnectionOptions,
+  MAX_HEADER_BYTES,
+  type ReplyHead,
+  type ReplyListener,
+  type Request,
+  USER_AGENT,
+} from "./connection.js";
+
+// What a target may send ahead of our reading. The default, 64 KiB, is slow over a long distance.
+const WINDOW_BYTES = 1024 * 1024;
+// Node counts each header as 32 bytes more than its text, so the limit in bytes is reached first.
+const MAX_HEADERS = MAX_HEADER_BYTES / 32;
+
+/** How a stream ends when one side cannot read the other's HTTP/2. */
+const NOT_UNDERSTOOD = new Set([
+  constants.NGHTTP2_PROTOCOL_ERROR,
+  constants.NGHTTP2_FRAME_SIZE_ERROR,
+  constants.NGHTTP2_COMPRESSION_ERROR,
+  constants.NGHTTP2_ENHANCE_YOUR_CALM,
+]);
+
+/**
+ * HTTP/2 with one stream at a time. Calls that shared a connection would share its stalls and
+ * faults, and a call that runs out of time could not simply close it.
+ */
+export class Http2Connection implements Connection {
+  readonly origin: string;
+  readonly socket: Socket;
+  readonly tlsExpiresAt: number;
+  readonly #onDoubtfulReply: () => void;
+  readonly #session: ClientHttp2Session;
+  /** Undefined while the connection is idle. */
+  #stream: ClientHttp2Stream | undefined;
+  #goawayCode: number | undefined;
+
+  constructor({ origin, socket, tlsExpiresAt, onDoubtfulReply }: ConnectionOptions) {
+    this.origin = origin;
+    this.socket = socket;
+    this.tlsExpiresAt = tlsExpiresAt;
+    this.#onDoubtfulReply = onDoubtfulReply;
+    this.#session = connect(origin, {
+      createConnection: () => socket,
+      maxHeaderListPairs: MAX_HEADERS,
+      settings: {
+        enablePush: false,
+        initialWindowSize: WINDOW_BYTES,
+        maxHeaderListSize: MAX_HEADER_BYTES,
+      },
+    })
+      .on("connect", () => this.usable && this.#session.setLocalWindowSize(WINDOW_BYTES))
+      .on("goaway", (code: number) => (this.#goawayCode = code))
+      // The stream in progress gets the same error.
+      .on("error", () => {})
+      .on("close", () => socket.destroy());
+  }
+
+  get usable(): boolean {
+    return !this.#session.closed && !this.#session.destroyed && !this.socket.destroyed;
+  }
+
+  get(request: Request, listener: ReplyListener): void {
+    if (!this.usable) {
+      listener.onNoReply({ kind: "stale", cause: "the HTTP/2 connection closed unused" });
+      return;
+    }
+    const stream = this.#session.request({
+      ":authority": request.authority,
+      ":path": request.target,
+      authorization: request.authorization,
+      referer: request.referer,
+      "accept-encoding": "gzip",
+      "user-agent": USER_AGENT,
+    });
+    this.#stream = stream;
+    let head: ReplyHead | undefined;
+    let received = 0;
+    const finish = (error?: NodeJS.ErrnoException): void => {
+      if (this.#stream !== stream) return;
+      this.#stream = undefined;
+      // Node also ends a stream that was reset, or whose connection was lost, as if it were whole.
+      const whole = stream.readableEnded && !stream.destroyed && !stream.rstCode;
+      if (head !== undefined && whole && !(received < head.length)) listener.onEnd();
+      else this.#report(listener, stream.rstCode ?? 0, error, head !== undefined);
+    };
+    stream
+      .on("response", (headers) => {
+        head = headOf(headers);
+        listener.onHead(head);
+      })
+      .on("data", (bytes: Buffer) => {
+        received += bytes.length;
+        listener.onBody(bytes, 0, bytes.length);
+      })
+      .on("end", () => head !== undefined && finish())
+      .on("error", finish)
+      .on("close", finish);
+  }
+
+  pause(): void {
+    this.#stream?.pause();
+  }
+
+  resume(): void {
+    this.#stream?.resume();
+  }
+
+  destroy(): void {
+    this.#stream = undefined;
+    this.#session.destroy();
+    this.socket.destroy();
+  }
+
+  #report(
+    listener: ReplyListener,
+    resetCode: number,
+    error: NodeJS.ErrnoException | undefined,
+    sawHead: boolean,
+  ): void {
+    const code = this.#goawayCode || resetCode;
+    const cause = `HTTP/2: ${error?.message ?? "the stream closed before the end of the reply"}`;
+    const malformed = NOT_UNDERSTOOD.has(code) || error?.code === "ERR_HTTP2_ERROR";
+    if (malformed) this.#onDoubtfulReply();
+    if (sawHead) listener.onFailure(cause);
+    else if (malformed || code === constants.NGHTTP2_HTTP_1_1_REQUIRED) {
+      listener.onNoReply({ kind: "needsHttp1", cause });
+    } else if (code === constants.NGHTTP2_REFUSED_STREAM) {
+      listener.onNoReply({ kind: "refused", cause });
+    } else if (!this.usable) listener.onNoReply({ kind: "stale", cause });
+    else listener.onFailure(cause);
+  }
+}
+
+function headOf(headers: IncomingHttpHeaders): ReplyHead {
+  const statusCode = Number(headers[":status"]);
+  return {
+    statusCode,
+    length: statusCode === 204 || statusCode === 304 ? 0 : Number(headers["content-length"]),
+    contentType: headers["content-type"] ?? "",
+    contentEncoding: headers["content-encoding"] ?? "",
+    location: headers.location ?? "",
+  };
+}

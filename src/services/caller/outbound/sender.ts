@@ -1,0 +1,100 @@
+import { DomainError } from "../../../kit/index.js";
+import { targetUnreachable } from "../domain/errors.js";
+import type { Connection, NoReply, Request } from "./connection.js";
+import { createDialer, type DialerOptions, type Route } from "./dialer.js";
+import { type Answer, Exchange } from "./exchange.js";
+import type { Flight } from "./flight.js";
+import { type Hop, requestTarget } from "./hop.js";
+import { createPool } from "./pool.js";
+import { createProxyChooser } from "./proxy.js";
+import { basicAuthOf } from "./url-parts.js";
+
+export interface SenderOptions extends DialerOptions {
+  readonly maxBodyBytes: number;
+  /** Where the proxy variables are read. */
+  readonly env: NodeJS.ProcessEnv;
+}
+
+export interface Sender {
+  send(
+    hop: Hop,
+    headers: Pick<Request, "authorization" | "referer">,
+    flight: Flight,
+  ): Promise<Answer>;
+  close(): void;
+}
+
+type Outcome = Answer | NoReply;
+
+/** Gets the answer to one request: picks its connection, and decides whether to send it again. */
+export function createSender(options: SenderOptions, onDoubtfulReply: () => void): Sender {
+  const { maxBodyBytes } = options;
+  const proxyFor = createProxyChooser(options.env);
+  const dialer = createDialer(options);
+  const pool = createPool(onDoubtfulReply);
+
+  function exchange(connection: Connection, request: Request, flight: Flight): Promise<Outcome> {
+    // A call that is over never starts the step, and nothing else would close its connection.
+    if (flight.aborted) connection.destroy();
+    return flight.run((resolve, reject) => {
+      const listener = new Exchange({ connection, pool, flight, maxBodyBytes, resolve, reject });
+      connection.get(request, listener);
+      return () => listener.stop();
+    });
+  }
+
+  async function dialAndSend(route: Route, request: Request, flight: Flight): Promise<Outcome> {
+    const socket = await dialer.dial(route, flight);
+    return exchange(pool.adopt(route.url.origin, socket), request, flight);
+  }
+
+  /** Node refuses some HTTP/2 replies that Go reads, such as one with a `keep-alive` header. */
+  async function fallBack(
+    route: Route,
+    request: Request,
+    flight: Flight,
+    why: string,
+  ): Promise<Outcome> {
+    try {
+      return await dialAndSend({ ...route, offerHttp2: false }, request, flight);
+    } catch (error) {
+      // A target without HTTP/1.1 fails here too, but its fault is the first one.
+      const unreachable = error instanceof DomainError && error.reason === "TARGET_UNREACHABLE";
+      throw unreachable ? targetUnreachable(why) : error;
+    }
+  }
+
+  return {
+    async send(hop, { authorization, referer }, flight) {
+      const { url, authority } = hop;
+      const proxy = proxyFor(url);
+      if (proxy !== undefined) await dialer.checkForProxy(url, flight);
+      // An https request goes through a tunnel, so only an http one is addressed to the proxy.
+      const toProxy = proxy !== undefined && url.protocol === "http:";
+      const request: Request = {
+        authority,
+        target: toProxy ? `http://${authority}${requestTarget(hop)}` : requestTarget(hop),
+        authorization,
+        proxyAuthorization: toProxy ? basicAuthOf(proxy) : undefined,
+        referer,
+      };
+
+      const idle = pool.take(url.origin);
+      let outcome = idle && (await exchange(idle, request, flight));
+      if (outcome?.kind === "answer") return outcome;
+
+      const route: Route = { url, proxy, offerHttp2: true };
+      // The target may close an idle connection just as we use it. That earns a second try.
+      if (outcome === undefined || outcome.kind === "stale") {
+        outcome = await dialAndSend(route, request, flight);
+      }
+      if (outcome.kind === "refused") outcome = await dialAndSend(route, request, flight);
+      if (outcome.kind === "needsHttp1") {
+        outcome = await fallBack(route, request, flight, outcome.cause);
+      }
+      if (outcome.kind === "answer") return outcome;
+      throw targetUnreachable(outcome.cause);
+    },
+    close: pool.close,
+  };
+}
