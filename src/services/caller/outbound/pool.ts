@@ -2,7 +2,7 @@ import type { Socket } from "node:net";
 import { TLSSocket } from "node:tls";
 import type { Connection } from "./connection.js";
 import { Http1Connection } from "./http1/connection.js";
-import { Http2Connection } from "./http2-connection.js";
+import { Http2Connection } from "./http2/connection.js";
 
 /** Over all origins, so that calling many of them costs no more than calling one. */
 export const MAX_IDLE_CONNECTIONS = 256;

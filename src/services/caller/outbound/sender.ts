@@ -80,14 +80,12 @@ export function createSender(options: SenderOptions, onDoubtfulReply: () => void
       };
 
       const idle = pool.take(url.origin);
-      let outcome = idle && (await exchange(idle, request, flight));
-      if (outcome?.kind === "answer") return outcome;
+      // The target may close an idle connection just as we use it. That earns a try on a new one.
+      const onIdle = idle && (await exchange(idle, request, flight));
+      if (onIdle?.kind === "answer") return onIdle;
 
       const route: Route = { url, proxy, offerHttp2: true };
-      // The target may close an idle connection just as we use it. That earns a second try.
-      if (outcome === undefined || outcome.kind === "stale") {
-        outcome = await dialAndSend(route, request, flight);
-      }
+      let outcome = await dialAndSend(route, request, flight);
       if (outcome.kind === "refused") outcome = await dialAndSend(route, request, flight);
       if (outcome.kind === "needsHttp1") {
         outcome = await fallBack(route, request, flight, outcome.cause);

@@ -1,4 +1,5 @@
 import http from "node:http";
+import http2 from "node:http2";
 import https from "node:https";
 import net from "node:net";
 import { describe, expect, test } from "vitest";
@@ -66,6 +67,23 @@ describe.each(["http", "https"])("an %s proxy", (scheme) => {
       });
     }
     expect(proxy.seen).toEqual([["CONNECT", authority, authority, CREDENTIALS]]);
+  });
+
+  test("tunnels HTTP/2", async () => {
+    const { certificate, proxy, call } = await setUp();
+    const target = await listen(
+      http2.createSecureServer(certificate, (request, reply) => reply.end(request.httpVersion)),
+    );
+    for (let round = 0; round < 2; round++) {
+      expect((await call(`https://a.test:${target.port}`)).bodyLength).toBe("2.0".length);
+    }
+    expect(proxy.seen).toHaveLength(1);
+  });
+
+  test("is told the host that was checked, however the URL spells it", async () => {
+    const { proxy, call } = await setUp();
+    await call("http://%41.test:081/");
+    expect(proxy.seen).toEqual([["GET", "http://a.test:81/", "a.test:81", CREDENTIALS]]);
   });
 
   test("is not asked for a name with a refused address, even on an open connection", async () => {

@@ -25,7 +25,8 @@ export function framingOf(head: HeadParser): Framing {
     throw new MalformedReply("the reply has Content-Length headers that differ");
   }
   if (statusCode === 101) {
-    return { body: UPGRADE.test(head.connection) ? "untilClose" : 0, doubtful: true };
+    const switched = Boolean(head.upgrade) && UPGRADE.test(head.connection);
+    return { body: switched ? "untilClose" : 0, doubtful: true };
   }
   if (statusCode === 204 || statusCode === 304) {
     return { body: 0, doubtful: encoded || (contentLength ?? "0") !== "0" };

@@ -24,10 +24,11 @@ export class HeadParser {
   /** These two are lists, joined with commas. */
   transferEncoding: string | undefined;
   connection: string = "";
-  /** Of these three, the first one counts. */
+  /** Of these four, the first one counts. */
   contentType: string | undefined;
   contentEncoding: string | undefined;
   location: string | undefined;
+  upgrade: string | undefined;
   readonly #lines: LineReader = new LineReader();
   #irregular: boolean = false;
   #interim: boolean = false;
@@ -95,6 +96,7 @@ export class HeadParser {
     else if (name === "content-type") this.contentType ??= value;
     else if (name === "content-encoding") this.contentEncoding ??= value;
     else if (name === "location") this.location ??= value;
+    else if (name === "upgrade") this.upgrade ??= value;
     else if (name === "connection") this.connection += `,${value}`;
     else if (name === "transfer-encoding") {
       const earlier = this.transferEncoding;

@@ -14,10 +14,12 @@ import {
   type ReplyListener,
   type Request,
   USER_AGENT,
-} from "./connection.js";
+} from "../connection.js";
+import { FrameScanner } from "./frame-scanner.js";
+import { Wire } from "./wire.js";
 
 // What a target may send ahead of our reading. The default, 64 KiB, is slow over a long distance.
-const WINDOW_BYTES = 1024 * 1024;
+const WINDOW_BYTES = 4 * 1024 * 1024;
 // Node counts each header as 32 bytes more than its text, so the limit in bytes is reached first.
 const MAX_HEADERS = MAX_HEADER_BYTES / 32;
 
@@ -38,6 +40,8 @@ export class Http2Connection implements Connection {
   readonly socket: Socket;
   readonly tlsExpiresAt: number;
   readonly #onDoubtfulReply: () => void;
+  readonly #frames: FrameScanner = new FrameScanner();
+  readonly #wire: Wire;
   readonly #session: ClientHttp2Session;
   /** Undefined while the connection is idle. */
   #stream: ClientHttp2Stream | undefined;
@@ -48,8 +52,10 @@ export class Http2Connection implements Connection {
     this.socket = socket;
     this.tlsExpiresAt = tlsExpiresAt;
     this.#onDoubtfulReply = onDoubtfulReply;
+    socket.on("data", (bytes: Buffer) => this.#frames.scan(bytes));
+    this.#wire = new Wire(socket, (code) => this.#giveUp(code));
     this.#session = connect(origin, {
-      createConnection: () => socket,
+      createConnection: () => this.#wire,
       maxHeaderListPairs: MAX_HEADERS,
       settings: {
         enablePush: false,
@@ -57,7 +63,7 @@ export class Http2Connection implements Connection {
         maxHeaderListSize: MAX_HEADER_BYTES,
       },
     })
-      .on("connect", () => this.usable && this.#session.setLocalWindowSize(WINDOW_BYTES))
+      .on("connect", () => this.#open && this.#session.setLocalWindowSize(WINDOW_BYTES))
       .on("goaway", (code: number) => (this.#goawayCode = code))
       // The stream in progress gets the same error.
       .on("error", () => {})
@@ -65,11 +71,15 @@ export class Http2Connection implements Connection {
   }
 
   get usable(): boolean {
+    return this.#open && !this.#frames.withinFrame;
+  }
+
+  get #open(): boolean {
     return !this.#session.closed && !this.#session.destroyed && !this.socket.destroyed;
   }
 
   get(request: Request, listener: ReplyListener): void {
-    if (!this.usable) {
+    if (!this.#open) {
       listener.onNoReply({ kind: "stale", cause: "the HTTP/2 connection closed unused" });
       return;
     }
@@ -82,41 +92,44 @@ export class Http2Connection implements Connection {
       "user-agent": USER_AGENT,
     });
     this.#stream = stream;
-    let head: ReplyHead | undefined;
-    let received = 0;
+    let sawHead = false;
     const finish = (error?: NodeJS.ErrnoException): void => {
       if (this.#stream !== stream) return;
       this.#stream = undefined;
-      // Node also ends a stream that was reset, or whose connection was lost, as if it were whole.
-      const whole = stream.readableEnded && !stream.destroyed && !stream.rstCode;
-      if (head !== undefined && whole && !(received < head.length)) listener.onEnd();
-      else this.#report(listener, stream.rstCode ?? 0, error, head !== undefined);
+      this.resume();
+      const whole = this.#frames.endedStream === stream.id && stream.readableEnded;
+      if (sawHead && whole && !stream.rstCode) listener.onEnd();
+      else this.#report(listener, stream.rstCode ?? 0, error, sawHead);
     };
     stream
       .on("response", (headers) => {
-        head = headOf(headers);
-        listener.onHead(head);
+        sawHead = true;
+        listener.onHead(headOf(headers));
+        // Only now, since Node may emit data ahead of the headers that it follows.
+        stream.on("data", (bytes: Buffer) => listener.onBody(bytes, 0, bytes.length));
       })
-      .on("data", (bytes: Buffer) => {
-        received += bytes.length;
-        listener.onBody(bytes, 0, bytes.length);
-      })
-      .on("end", () => head !== undefined && finish())
+      .on("end", () => sawHead && finish())
       .on("error", finish)
       .on("close", finish);
   }
 
   pause(): void {
-    this.#stream?.pause();
+    this.#wire.hold(true);
   }
 
   resume(): void {
-    this.#stream?.resume();
+    this.#wire.hold(false);
   }
 
   destroy(): void {
     this.#stream = undefined;
     this.#session.destroy();
+    this.socket.destroy();
+  }
+
+  #giveUp(errorCode: number): void {
+    this.#goawayCode = errorCode;
+    this.#session.destroy(new Error(`the reply cannot be parsed (error code ${errorCode})`));
     this.socket.destroy();
   }
 
@@ -135,7 +148,7 @@ export class Http2Connection implements Connection {
       listener.onNoReply({ kind: "needsHttp1", cause });
     } else if (code === constants.NGHTTP2_REFUSED_STREAM) {
       listener.onNoReply({ kind: "refused", cause });
-    } else if (!this.usable) listener.onNoReply({ kind: "stale", cause });
+    } else if (!this.#open) listener.onNoReply({ kind: "stale", cause });
     else listener.onFailure(cause);
   }
 }
