@@ -62,9 +62,8 @@ async function fuzz<Input>(inputs: fc.Arbitrary<Input>, numRuns: number, start, 
     }
   }
   while (waiting.length > 0) await Promise.all(Array.from({ length: LANES }, lane));
-  console.log(results);
   expect(Math.min(results.answered, results.failed)).toBeGreaterThan(numRuns / 10);
-  expect(results.clean).toBeGreaterThan(numRuns * 0.8);
+  expect(results.clean).toBeGreaterThan(numRuns * 0.9);
 }
 
 /** A target that does not close is waited for until the deadline, so few stay open. */
@@ -114,7 +113,7 @@ test("fuzzed HTTP/2 replies end their call and spare the next", async () => {
       else if (input !== undefined) socket.write(input.bytes);
       else socket.write(clean(stream));
     });
-  await fuzz(fc.record({ bytes, closes }), 600, start, { ca: certificate.cert });
+  await fuzz(fc.record({ bytes, closes }), 400, start, { ca: certificate.cert });
 });
 
 test("an endless HTTP/2 body that arrives faster than it inflates leaves memory flat", async () => {

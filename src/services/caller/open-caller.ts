@@ -61,8 +61,7 @@ export async function openCaller(options: CallerOptions): Promise<Caller> {
       insert: tracing?.traceInsert(insert) ?? insert,
       logger,
     });
-    const days = settings.CALLER_RETENTION_DAYS;
-    if (days > 0) stopRetention = startCallRetention({ database, days, logger });
+    stopRetention = startCallRetention({ database, days: settings.CALLER_RETENTION_DAYS, logger });
   }
 
   const allowsHost = createHostAllowList(settings.CALLER_ALLOW_HOSTS);

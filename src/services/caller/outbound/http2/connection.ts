@@ -67,7 +67,7 @@ export class Http2Connection implements Connection {
       .on("goaway", (code: number) => (this.#goawayCode = code))
       // The stream in progress gets the same error.
       .on("error", () => {})
-      .on("close", () => socket.destroy());
+      .on("close", () => this.#wire.destroy());
   }
 
   get usable(): boolean {
@@ -124,13 +124,13 @@ export class Http2Connection implements Connection {
   destroy(): void {
     this.#stream = undefined;
     this.#session.destroy();
-    this.socket.destroy();
+    this.#wire.destroy();
   }
 
   #giveUp(errorCode: number): void {
     this.#goawayCode = errorCode;
     this.#session.destroy(new Error(`the reply cannot be parsed (error code ${errorCode})`));
-    this.socket.destroy();
+    this.#wire.destroy();
   }
 
   #report(

@@ -4,6 +4,7 @@ import { Duplex } from "node:stream";
 const GOAWAY = 7;
 const TYPE_AT = 3;
 const ERROR_CODE_AT = 13;
+const LINGER_MS = 500;
 
 /**
  * Stands between a socket and its HTTP/2 session, for two reasons:
@@ -22,7 +23,7 @@ export class Wire extends Duplex {
     this.#socket = socket;
     this.#onGiveUp = onGiveUp;
     socket
-      .on("data", (bytes: Buffer) => this.push(bytes) || socket.pause())
+      .on("data", (bytes: Buffer) => this.destroyed || this.push(bytes) || socket.pause())
       .on("end", () => this.push(null))
       .on("close", () => socket.readableEnded || this.destroy());
   }
@@ -35,6 +36,17 @@ export class Wire extends Duplex {
 
   override _read(): void {
     if (!this.#held) this.#socket.resume();
+  }
+
+  /** Closing with bytes unread sends a reset, after which Node's own servers keep their end open. */
+  override _destroy(_: Error | null, done: () => void): void {
+    const socket = this.#socket;
+    if (!socket.destroyed) {
+      const timer = setTimeout(() => socket.destroy(), LINGER_MS).unref();
+      socket.once("close", () => clearTimeout(timer));
+      socket.unref().end().resume();
+    }
+    done();
   }
 
   /** Node writes each frame as a chunk of its own. */
