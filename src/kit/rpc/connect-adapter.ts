@@ -2,7 +2,6 @@ import type { ServerResponse } from "node:http";
 import type { DescMethod } from "@bufbuild/protobuf";
 import { createConnectRouter, createContextValues } from "@connectrpc/connect";
 import {
-  pipe,
   readAllBytes,
   type UniversalHandler,
   type UniversalServerResponse,
@@ -13,14 +12,14 @@ import {
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
 import type { StreamOperation, UnaryOperation } from "../core/api.js";
-import { toConnectError } from "../core/error-mapping.js";
+import { toConnectError, toDomainError } from "../core/error-mapping.js";
 import { canceled } from "../core/errors.js";
 import { MAX_BODY_BYTES } from "../http/body.js";
 import { canReply, type Exchange, type HttpRequest } from "../http/exchange.js";
 import { timeoutHeaderOf } from "./deadline.js";
 import { type AdaptedCall, callKey, implementationOf } from "./implementation.js";
 import type { JsonOptions } from "./json-options.js";
-import { asRefusal, errorIn, TOO_DEEP } from "./refusal.js";
+import { asRefusal, findError, TOO_DEEP } from "./refusal.js";
 import { binaryTypeOf, fromWebText, isWebText, textTypeOf, toWebText } from "./web-text.js";
 
 /** `body` stands in for the request's, if that has been read already. */
@@ -49,19 +48,18 @@ export function createConnectAdapter(
   return async (exchange, hasValidTimeout, body) => {
     const { request, context } = exchange;
     const call: AdaptedCall = { exchange, invoked: false };
-    const isText = isWebText(request);
     const chunks = body === undefined ? chunksOf(request) : once(body);
     const reply = await handler({
       httpVersion: request.httpVersion,
       method: request.method ?? "",
       url: `http://service${request.url}`,
       header: protocolHeadersOf(request, hasValidTimeout),
-      body: isText ? fromWebText(chunks) : chunks,
+      body: isWebText(request) ? fromWebText(chunks) : chunks,
       signal: context.signal,
       contextValues: createContextValues().set(callKey, call),
     });
     if (!call.invoked) await noteRefusal(exchange, reply);
-    await send(exchange, isText ? asWebText(reply) : reply);
+    await send(exchange, reply);
   };
 }
 
@@ -80,34 +78,34 @@ function protocolHeadersOf(request: HttpRequest, hasValidTimeout: boolean): Head
 async function noteRefusal(exchange: Exchange, reply: UniversalServerResponse): Promise<void> {
   const body = reply.body ? await readAllBytes(reply.body, 2 ** 31) : new Uint8Array();
   if (reply.body) reply.body = once(body);
-  const refusal = exchange.context.cancellation ?? asRefusal(errorIn(reply, body));
-  if (refusal.reason === TOO_DEEP) throw refusal;
+  const error = findError(reply, body);
+  const refusal = exchange.context.cancellation ?? (error && asRefusal(error));
+  if (refusal?.reason === TOO_DEEP) throw refusal;
   exchange.error ??= refusal;
 }
 
-function asWebText(reply: UniversalServerResponse): UniversalServerResponse {
-  const { header, body } = reply;
-  if (header === undefined || body === undefined) return reply;
-  header.set("content-type", textTypeOf(header.get("content-type") ?? ""));
-  async function* encode(frames: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
-    for await (const frame of frames) yield toWebText(frame);
+/** The frames as they go out. An error at their end that no handler threw is a reply that did not encode. */
+function framesOf(exchange: Exchange, reply: UniversalServerResponse): AsyncIterable<Uint8Array> {
+  const isText = isWebText(exchange.request);
+  async function* pass(frames: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
+    let last: Uint8Array = new Uint8Array();
+    for await (last of frames) yield isText ? toWebText(last) : last;
+    const bug = exchange.error === undefined ? findError(reply, last) : undefined;
+    if (bug !== undefined) exchange.error = toDomainError(new Error(bug.rawMessage));
   }
-  return { ...reply, body: pipe(body, encode, { propagateDownStreamError: true }) };
+  return pass(reply.body ?? once(new Uint8Array()));
 }
 
 async function send(exchange: Exchange, reply: UniversalServerResponse): Promise<void> {
-  if (!canReply(exchange)) {
-    // Lets the handler's `finally` run. Connect's wrappers pass this on only once they have started.
-    const frames = reply.body?.[Symbol.asyncIterator]();
-    await frames?.next();
-    await frames?.return?.();
-    return;
-  }
+  if (!canReply(exchange)) return void (await reply.body?.[Symbol.asyncIterator]().return?.());
   const response = exchange.response as ServerResponse;
   for (const [name, value] of Object.entries(exchange.replyHeaders))
     response.setHeader(name, `${value}`);
+  const type = reply.header?.get("content-type");
+  if (type && isWebText(exchange.request)) reply.header?.set("content-type", textTypeOf(type));
+  const body = framesOf(exchange, reply);
   // It fails only when the client has gone, which the server notices and logs.
-  await universalResponseToNodeResponse(reply, response).catch(() => {});
+  await universalResponseToNodeResponse({ ...reply, body }, response).catch(() => {});
 }
 
 /** If Connect stops reading, the rest is discarded, so the connection stays usable. */

@@ -55,14 +55,9 @@ export function implementationOf(
   };
 }
 
-function begin({ values, signal }: HandlerContext): Exchange {
+function begin({ values }: HandlerContext): Exchange {
   const call = values.get(callKey) as AdaptedCall;
   call.invoked = true;
-  // This is the only sign that Connect could not encode a reply, which is a bug to log.
-  signal.addEventListener("abort", () => {
-    if (signal.reason instanceof ConnectError)
-      call.exchange.error ??= toDomainError(new Error(signal.reason.rawMessage));
-  });
   return call.exchange;
 }
 

@@ -27,16 +27,21 @@ export function asRefusal(error: ConnectError): DomainError {
   return result;
 }
 
-/** The error in a reply that has no message. Connect's handler tells it in no other way. */
-export function errorIn(reply: UniversalServerResponse, body: Uint8Array): ConnectError {
-  const plain = new ConnectError(`HTTP ${reply.status}`, Code.InvalidArgument);
-  const type = reply.header?.get("content-type") ?? "";
-  const frame = body.subarray(FRAME_HEADER_BYTES);
-  if (reply.trailer !== undefined) return grpc.findTrailerError(reply.trailer) ?? plain;
-  if (body.length === 0) return plain;
+/** The error that a reply ends with, read from its last frame. Connect's handler tells it in no other way. */
+export function findError(
+  { status, header, trailer }: UniversalServerResponse,
+  last: Uint8Array,
+): ConnectError | undefined {
+  if (trailer !== undefined) return grpc.findTrailerError(trailer);
+  if (status !== 200) {
+    const plain = new ConnectError(`HTTP ${status}`, Code.InvalidArgument);
+    return last.length === 0 ? plain : connect.errorFromJsonBytes(last, undefined, plain);
+  }
+  const type = header?.get("content-type") ?? "";
+  const frame = last.subarray(FRAME_HEADER_BYTES);
   if (grpcWeb.contentTypeRegExp.test(type))
-    return grpc.findTrailerError(grpcWeb.trailerParse(frame)) ?? plain;
-  if (connect.contentTypeStreamRegExp.test(type))
-    return connect.endStreamFromJson(frame).error ?? plain;
-  return connect.errorFromJsonBytes(body, undefined, plain);
+    return grpc.findTrailerError(grpcWeb.trailerParse(frame));
+  return connect.contentTypeStreamRegExp.test(type)
+    ? connect.endStreamFromJson(frame).error
+    : undefined;
 }

@@ -5,6 +5,7 @@ import { ask, startHttpServer } from "../../support/http.js";
 import { freePort, scratchFolder, spawnCli, startProcess } from "../../support/process.js";
 import { createKey, untilHealthy } from "../../support/services.js";
 import { eventually } from "../../support/wait.js";
+import { startCollector } from "./collector.js";
 
 const DATA_DIR = scratchFolder();
 let database: TestDatabase;
@@ -17,20 +18,7 @@ afterAll(async () => {
 });
 
 test("one trace runs from the gateway to SQL and to the outbound GET, and is flushed at shutdown", async () => {
-  const spans = [];
-  const collector = await startHttpServer(async (request, response) => {
-    expect(request.url).toBe("/v1/traces");
-    for (const { resource, scopeSpans } of JSON.parse(
-      Buffer.concat(await request.toArray()).toString(),
-    ).resourceSpans) {
-      const service = resource.attributes.find(({ key }) => key === "service.name").value
-        .stringValue;
-      spans.push(
-        ...scopeSpans.flatMap((scope) => scope.spans.map((span) => ({ ...span, service }))),
-      );
-    }
-    response.end("{}");
-  });
+  const { spans, ...collector } = await startCollector();
   const outboundHeaders: string[] = [];
   const target = await startHttpServer((request, response) => {
     outboundHeaders.push(...Object.keys(request.headers));
@@ -63,7 +51,8 @@ test("one trace runs from the gateway to SQL and to the outbound GET, and is flu
 
   // A new key's first use reloads the key table, which would show in its trace.
   await ask(`http://127.0.0.1:${port}`, "/api/v1/users", { headers: { authorization } });
-  await Promise.all([send(0, "/api/v1/users/usr_1"), send(1, "/api/v1/users/usr_2")]);
+  await send(0, "/api/v1/users/usr_1");
+  await send(1, "/api/v1/users/usr_2");
   await send(2, "/api/v1/calls", { url: target.url.replace("//", "//me:hunter2@") });
   await send(3, "/api/v1/calls", { url: `http://127.0.0.1:${await freePort()}` });
   expect(spans).toEqual([]);
