@@ -5,8 +5,6 @@ export interface BatcherOptions<Input, Output> {
   /** Gives one result for each input, in order. A result that is a promise may fail alone. */
   readonly run: (inputs: Input[]) => Promise<(Output | Promise<Output>)[]>;
   readonly maxSize: number;
-  /** Has no effect, and goes once nothing passes it. */
-  readonly skipBatching?: () => boolean;
 }
 
 interface Waiter<Output> {

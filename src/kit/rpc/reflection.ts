@@ -54,8 +54,9 @@ export function reflectionBindings(described: readonly DescService[]): RpcBindin
 function createAnswerer(services: readonly DescService[]): (question: Question) => Answer {
   // The error details are here so that a client can print them.
   const files = withImports([...services.map(({ file }) => file), file_google_rpc_error_details]);
+  // Back ends of a gateway may declare the same name. The first keeps it.
   const symbols = new Map(
-    files.flatMap((file) => symbolsOf(file).map((symbol) => [symbol, file] as const)),
+    files.toReversed().flatMap((file) => symbolsOf(file).map((symbol) => [symbol, file] as const)),
   );
   const extensions = files
     .flatMap((file) => [...nestedTypes(file)])

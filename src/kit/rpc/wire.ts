@@ -1,7 +1,5 @@
 import type { HttpRequest } from "../http/exchange.js";
 
-export { endRpcStream, sendRpcError } from "./error-reply.js";
-
 /** Carries the gateway's authenticated principal to a service. */
 export const PRINCIPAL_HEADER = "x-twotier-principal";
 

@@ -1,12 +1,16 @@
 import pino from "pino";
 
+const REQUEST_LINE_END = '"msg":"request"}\n';
+// Up to this size, a write to a pipe is not mixed with those of other processes.
+const ATOMIC_WRITE_BYTES = 4096;
+
 export interface LoggerOptions {
   readonly level: string;
   /** 1 for standard output, 2 for standard error. */
   readonly fd: 1 | 2;
 }
 
-/** JSON lines, or readable ones on a terminal. Writes are synchronous, so a crash loses no line. */
+/** JSON lines, or readable ones on a terminal. Writes are synchronous. */
 export async function createLogger({ level, fd }: LoggerOptions): Promise<pino.Logger> {
   const onTerminal = (fd === 1 ? process.stdout : process.stderr).isTTY;
   const destination = onTerminal
@@ -16,6 +20,32 @@ export async function createLogger({ level, fd }: LoggerOptions): Promise<pino.L
         singleLine: true,
         ignore: "pid,hostname",
       })
-    : pino.destination({ dest: fd, sync: true });
+    : joinRequestLines(pino.destination({ dest: fd, sync: true }));
   return pino({ level, formatters: { level: (label) => ({ level: label }) } }, destination);
+}
+
+/**
+ * The lines of ordinary requests share a write at the end of their event-loop turn, or at exit.
+ * Their replies have left already. Any other line goes out at once, after those that wait.
+ */
+export function joinRequestLines(destination: pino.DestinationStream): pino.DestinationStream {
+  let waiting = "";
+  let bytes = 0;
+  function flush(): void {
+    if (bytes > 0) destination.write(waiting);
+    waiting = "";
+    bytes = 0;
+  }
+  process.on("exit", flush);
+
+  return {
+    write(line) {
+      const size = Buffer.byteLength(line);
+      if (bytes + size > ATOMIC_WRITE_BYTES) flush();
+      waiting += line;
+      bytes += size;
+      if (!line.endsWith(REQUEST_LINE_END)) flush();
+      else if (bytes === size) setImmediate(flush);
+    },
+  };
 }

@@ -1,3 +1,4 @@
+import { TLSSocket } from "node:tls";
 import {
   context,
   isSpanContextValid,
@@ -11,7 +12,7 @@ import {
 } from "@opentelemetry/api";
 import { causeOf, type ErrorCode } from "../core/errors.js";
 import { withJoined } from "../core/joined-traces.js";
-import { type Exchange, headerOf } from "../http/exchange.js";
+import { type Exchange, headerOf, isHttp2 } from "../http/exchange.js";
 import { isProbe, type Observer } from "../http/observer.js";
 import { isGrpc } from "../rpc/wire.js";
 import { JOINED_TRACES_HEADER, readJoinedTraces } from "./joined-header.js";
@@ -97,6 +98,9 @@ function describeRpc(span: Span, { request, route, error }: Exchange): void {
 /** The query is left out, since it holds people's data. */
 function describeHttp(span: Span, { request, response, route, path }: Exchange): void {
   const method = HTTP_METHODS.has(request.method ?? "") ? request.method : undefined;
+  const isSecure = isHttp2(request)
+    ? request.scheme === "https"
+    : request.socket instanceof TLSSocket;
   const isRouted = route.startsWith("/");
   span.updateName(isRouted ? `${method ?? "HTTP"} ${route}` : (method ?? "HTTP")).setAttributes({
     "http.request.method": method ?? "_OTHER",
@@ -104,6 +108,6 @@ function describeHttp(span: Span, { request, response, route, path }: Exchange):
     "http.route": isRouted ? route : undefined,
     "http.response.status_code": response.headersSent ? response.statusCode : undefined,
     "url.path": path,
-    "url.scheme": request.socket !== null && "encrypted" in request.socket ? "https" : "http",
+    "url.scheme": isSecure ? "https" : "http",
   });
 }

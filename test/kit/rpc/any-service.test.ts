@@ -133,7 +133,7 @@ const transportOf = (name: string, baseUrl = app.url) =>
   transports[name][0]({ baseUrl, httpVersion: "2", ...transports[name][1] });
 
 describe.each(Object.keys(transports))("over %s", (name) => {
-  let client;
+  let client: ReturnType<typeof createClient>;
   beforeAll(() => {
     client = createClient(service, transportOf(name));
   });

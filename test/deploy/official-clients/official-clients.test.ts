@@ -90,6 +90,18 @@ describe.skipIf(executablePath === undefined)("in Chromium, a page", () => {
     expect(await scenario("grpcWeb", stack.user.url, "web-user")).toEqual(GRPC_WEB_OUTCOME);
   });
 
+  test("does the same through the gateway, from the gateway's own origin", async () => {
+    // A page of another origin is never internal.
+    const own = await browser.newPage();
+    await own.route("**/app", (route) => route.fulfill({ contentType: "text/html", body: "" }));
+    await own.goto(`${stack.gateway.url}/app`);
+    await own.unrouteAll();
+    await own.addScriptTag({ content: await page.locator("script").textContent() });
+    expect(await own.evaluate('scenarios.grpcWeb("/rpc", "web-gateway")')).toEqual(
+      GRPC_WEB_OUTCOME,
+    );
+  });
+
   test("fetches with credentials", async () => {
     const url = `${stack.user.url}/api/v1/users`;
     const status = await page.evaluate(
