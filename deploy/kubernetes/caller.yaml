@@ -5,7 +5,8 @@ metadata:
   name: caller
 spec:
   replicas: 2
-  minReadySeconds: 5
+  # Cluster DNS caches for up to 30 s, and gateways must learn of a new pod before the last old one goes.
+  minReadySeconds: 35
   serviceName: caller-replicas
   selector:
     matchLabels: { app: caller }
@@ -89,6 +90,7 @@ spec:
   selector:
     matchLabels: { app: caller }
 ---
+# Headless: its name stands for every ready pod, so the gateway can balance each call.
 apiVersion: v1
 kind: Service
 metadata:

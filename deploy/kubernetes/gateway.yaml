@@ -38,8 +38,8 @@ spec:
             - name: DATABASE_URL
               valueFrom:
                 secretKeyRef: { name: twotier, key: gateway-database-url }
-            - { name: USER_SERVICE_URL, value: "http://user:8080" }
-            - { name: CALLER_SERVICE_URL, value: "http://caller:8081" }
+            - { name: USER_SERVICE_URL, value: "http://user-replicas:8080" }
+            - { name: CALLER_SERVICE_URL, value: "http://caller-replicas:8081" }
             - name: REDIS_URL
               valueFrom:
                 secretKeyRef: { name: twotier, key: redis-url, optional: true }

@@ -4,7 +4,8 @@ metadata:
   name: user
 spec:
   replicas: 2
-  minReadySeconds: 5
+  # Cluster DNS caches for up to 30 s, and gateways must learn of a new pod before the last old one goes.
+  minReadySeconds: 35
   strategy:
     rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
   selector:
@@ -76,3 +77,14 @@ spec:
   maxUnavailable: 1
   selector:
     matchLabels: { app: user }
+---
+# Headless: its name stands for every ready pod, so the gateway can balance each call.
+apiVersion: v1
+kind: Service
+metadata:
+  name: user-replicas
+spec:
+  clusterIP: None
+  selector: { app: user }
+  ports:
+    - { name: http, port: 8080, targetPort: http }

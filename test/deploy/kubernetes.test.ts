@@ -47,8 +47,15 @@ test.for(["user", "caller", "gateway"])(
 
 test("the gateway names the services, and the policy lets it reach them", () => {
   const { settings, spec } = workload("gateway");
-  expect(settings.USER_SERVICE_URL).toBe(`http://user:${workload("user").settings.PORT}`);
-  expect(settings.CALLER_SERVICE_URL).toBe(`http://caller:${workload("caller").settings.PORT}`);
+  for (const name of ["user", "caller"]) {
+    const { hostname, port } = new URL(settings[`${name.toUpperCase()}_SERVICE_URL`]);
+    const service = workload(name);
+    expect(Number(port)).toBe(service.settings.PORT);
+    expect(find(/^Service$/, hostname).spec).toMatchObject({
+      clusterIP: "None",
+      selector: service.spec.template.metadata.labels,
+    });
+  }
   expect(settings.INTERNAL_CIDRS).toBeUndefined();
   const policy = find(/^NetworkPolicy$/, "services-are-internal").spec;
   const guarded = ["user", "caller"].map(
@@ -56,6 +63,16 @@ test("the gateway names the services, and the policy lets it reach them", () => 
   );
   expect(policy.podSelector.matchExpressions[0].values).toEqual(guarded);
   expect(policy.ingress[0].from[0].podSelector.matchLabels).toEqual(spec.template.metadata.labels);
+});
+
+test("a pod labelled as a service is guarded as ours are, and may call them", () => {
+  const ours = find(/^NetworkPolicy$/, "services-are-internal").spec;
+  const podSelector = { matchLabels: { "twotier-service": "true" } };
+  expect(find(/^NetworkPolicy$/, "own-services-are-internal").spec).toEqual({
+    ...ours,
+    podSelector,
+  });
+  expect(ours.ingress[0].from).toContainEqual({ podSelector });
 });
 
 test("each caller has a volume of its own at the image's DATA_DIR", () => {

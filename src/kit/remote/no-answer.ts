@@ -16,3 +16,10 @@ export class NoAnswer extends DomainError {
     this.wasUnread = wasUnread;
   }
 }
+
+/** The back end turned the call away unread, as it does on a connection that it is closing. */
+export class Refused extends NoAnswer {
+  constructor(cause: unknown) {
+    super(cause, { wasUnread: true });
+  }
+}

@@ -6,7 +6,7 @@ import {
 } from "node:http2";
 import type { RequestContext } from "../core/context.js";
 import { DomainError, deadlineExceeded } from "../core/errors.js";
-import { NoAnswer } from "./no-answer.js";
+import { NoAnswer, Refused } from "./no-answer.js";
 import type { Replica } from "./replica.js";
 
 /** The limit on one message from a back end. */
@@ -89,9 +89,9 @@ export function whyBrokenOff(
   { deadline = Number.POSITIVE_INFINITY }: OutgoingCall,
   cause: Error = new Error("the connection closed before the reply"),
 ): DomainError {
-  // A pending stream never had a connection. A refused one was not read (RFC 9113, section 8.7).
-  if (stream.pending || stream.rstCode === constants.NGHTTP2_REFUSED_STREAM)
-    return new NoAnswer(cause, { wasUnread: true });
+  // A pending stream never had a connection.
+  if (stream.pending) return new NoAnswer(cause, { wasUnread: true });
+  if (stream.rstCode === constants.NGHTTP2_REFUSED_STREAM) return new Refused(cause);
   // Some gRPC servers report a deadline with nothing but a reset. Clocks round, hence the margin.
   return Date.now() + 2 >= deadline ? deadlineExceeded() : new NoAnswer(cause);
 }

@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, onTestFinished } from "vitest";
+import type { KnownService } from "../../../src/gateway/start-gateway.js";
 import { createTestDatabase, type TestDatabase } from "../../support/database.js";
 import { ask } from "../../support/http.js";
 import { createKey, startApp, untilHealthy } from "../../support/services.js";
@@ -14,8 +15,8 @@ export function openGateways() {
   });
   afterAll(() => database.drop());
 
-  async function start(env: Record<string, string>) {
-    const gateway = await startApp("gateway", {
+  async function start(env: Record<string, string>, known?: KnownService[]) {
+    const gateway = await startApp(known ?? "gateway", {
       DATABASE_URL: database.url,
       INTERNAL_CIDRS: "127.0.0.1/32",
       RATE_LIMIT_PER_MINUTE: "1000000",
