@@ -6,7 +6,7 @@ import { readConnectionOptions } from "./connection-string/options.js";
 import type { Warn } from "./connection-string/reader.js";
 import { sqlStateOf } from "./errors.js";
 import { createPool } from "./pool.js";
-import { behindPooler, inTransaction, traced } from "./statements.js";
+import { inTransaction, runAlone, traced } from "./statements.js";
 
 export { asStatementError, databaseUnavailable, type StatementError } from "./errors.js";
 
@@ -86,13 +86,7 @@ export function createDatabase(options: DatabaseOptions): Database {
   }
 
   const queryOnce: Queryable["query"] = (sql, values, queryOptions) =>
-    withConnection((connection, query) =>
-      (connection.session.pooled ? behindPooler(connection, query) : query)(
-        sql,
-        values,
-        queryOptions,
-      ),
-    );
+    withConnection((connection, query) => runAlone(connection, query, sql, values, queryOptions));
 
   // A read-only server has written nothing, so the statement can safely go to the next host.
   const queryAnyHost: Queryable["query"] = <Row extends object>(

@@ -4,6 +4,7 @@ import type { Logger } from "../core/logger.js";
 import type { HostSession } from "./connect/connector.js";
 import { type Connection, createConnection } from "./connection.js";
 import { databaseUnavailable, sqlStateOf } from "./errors.js";
+import { createWaiters } from "./waiters.js";
 
 export interface PoolOptions {
   connect(closing: AbortSignal): Promise<HostSession>;
@@ -25,12 +26,6 @@ export interface Pool {
   close(): Promise<void>;
 }
 
-interface Waiter {
-  resolve(connection: Connection): void;
-  reject(error: Error): void;
-  readonly timer: NodeJS.Timeout;
-}
-
 const TOO_MANY_CONNECTIONS = "53300";
 // Behind a pooler, a new connection is how we learn that the server's settings have changed.
 const POOLED_LIFETIME_MS = 60_000;
@@ -41,7 +36,9 @@ const LAST_SLOT_MS = 250;
 export function createPool(options: PoolOptions): Pool {
   const expiryOf = new Map<Connection, number>();
   const idle: { connection: Connection; since: number }[] = [];
-  const waiters = new Set<Waiter>();
+  const waiters = createWaiters<Connection>(options.waitMs, () =>
+    databaseUnavailable(crowded ?? new Error(`no connection within ${options.waitMs} ms`)),
+  );
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   const sweeper = setInterval(sweep, Math.min(options.idleMs, LAST_SLOT_MS)).unref();
@@ -51,18 +48,10 @@ export function createPool(options: PoolOptions): Pool {
   let crowded: unknown;
   let onEmpty: (() => void) | undefined;
 
-  function nextWaiter(): Waiter | undefined {
-    const [waiter] = waiters;
-    if (waiter === undefined) return undefined;
-    waiters.delete(waiter);
-    clearTimeout(waiter.timer);
-    return waiter;
-  }
-
   function grow(): void {
     if (pause !== undefined) return;
     // Attempts count against the server's limit, so several at once could all fail.
-    const wanted = crowded === undefined ? waiters.size : Math.min(waiters.size, 1);
+    const wanted = crowded === undefined ? waiters.count() : Math.min(waiters.count(), 1);
     while (opening < wanted && expiryOf.size + opening < options.size) void open();
   }
 
@@ -89,7 +78,7 @@ export function createPool(options: PoolOptions): Pool {
       release(connection);
     } catch (error) {
       crowded = sqlStateOf(error) === TOO_MANY_CONNECTIONS ? error : undefined;
-      if (crowded === undefined) nextWaiter()?.reject(databaseUnavailable(error));
+      if (crowded === undefined) waiters.next()?.reject(databaseUnavailable(error));
       else pauseGrowth(randomInt(20, 100));
     }
     opening--;
@@ -102,7 +91,7 @@ export function createPool(options: PoolOptions): Pool {
       discard(connection);
       return;
     }
-    const waiter = nextWaiter();
+    const waiter = waiters.next();
     if (waiter === undefined) idle.push({ connection, since: now });
     else waiter.resolve(connection);
   }
@@ -139,17 +128,10 @@ export function createPool(options: PoolOptions): Pool {
   }
 
   function wait(): Promise<Connection> {
-    return new Promise((resolve, reject) => {
-      if (closing.signal.aborted) return reject(databaseUnavailable(closing.signal.reason));
-      const timer = setTimeout(() => {
-        waiters.delete(waiter);
-        const cause = crowded ?? new Error(`no connection within ${options.waitMs} ms`);
-        reject(databaseUnavailable(cause));
-      }, options.waitMs);
-      const waiter = { resolve, reject, timer };
-      waiters.add(waiter);
-      grow();
-    });
+    if (closing.signal.aborted) return Promise.reject(databaseUnavailable(closing.signal.reason));
+    const turn = waiters.join();
+    grow();
+    return turn;
   }
 
   return {
@@ -158,13 +140,14 @@ export function createPool(options: PoolOptions): Pool {
     use: () => ({
       open: expiryOf.size,
       idle: idle.length,
-      waiting: waiters.size,
+      waiting: waiters.count(),
       limit: options.size,
     }),
     close() {
       closing.abort(new Error("the database has been closed"));
       clearInterval(sweeper);
-      while (waiters.size > 0) nextWaiter()?.reject(databaseUnavailable(closing.signal.reason));
+      while (waiters.count() > 0)
+        waiters.next()?.reject(databaseUnavailable(closing.signal.reason));
       for (const { connection } of idle.splice(0)) discard(connection);
       return new Promise((resolve) => {
         if (expiryOf.size === 0) resolve();

@@ -26,23 +26,50 @@ export async function inTransaction<Result>(
   }
 }
 
+/** Runs a statement that is no part of a transaction. */
+export function runAlone<Row extends object>(
+  connection: Connection,
+  query: Queryable["query"],
+  ...statement: Parameters<Queryable["query"]>
+): Promise<Row[]> {
+  const [sql, , options] = statement;
+  const run = (): Promise<Row[]> => query<Row>(...statement);
+  if (connection.session.pooled) return behindPooler(connection, query, sql, run);
+  return options?.timeoutMs === Infinity ? withoutServerLimit(query, run) : run();
+}
+
+/** A role's statement_timeout would end every long index build, which cannot use SET LOCAL. */
+async function withoutServerLimit<Result>(
+  query: Queryable["query"],
+  run: () => Promise<Result>,
+): Promise<Result> {
+  const [before] = await query<{ statement_timeout: string }>("SHOW statement_timeout");
+  await query("SET statement_timeout = 0");
+  try {
+    return await run();
+  } finally {
+    const restore = "SELECT set_config('statement_timeout', $1, false)";
+    // If this fails, the connection is dropped.
+    await query(restore, [before?.statement_timeout]).catch(() => {});
+  }
+}
+
 /**
  * Behind a pooler, a lone statement needs a transaction in two cases. Our settings last only that
  * long. And a write that times out in the pooler's queue cannot be cancelled: it runs when its
  * turn comes, and only the missing COMMIT keeps it from taking effect.
  */
-export function behindPooler(
+function behindPooler<Result>(
   connection: Connection,
   query: Queryable["query"],
-): Queryable["query"] {
-  return async <Row extends object>(...statement: Parameters<Queryable["query"]>) => {
-    const run = (): Promise<Row[]> => query<Row>(...statement);
-    if (connection.session.localSettings === "" && !WRITES.test(statement[0])) return run();
-    return inTransaction(connection, query, run).catch((error: unknown) => {
-      if (NEEDS_NO_TRANSACTION.includes(sqlStateOf(error) ?? "")) return run();
-      throw error;
-    });
-  };
+  sql: string,
+  run: () => Promise<Result>,
+): Promise<Result> {
+  if (connection.session.localSettings === "" && !WRITES.test(sql)) return run();
+  return inTransaction(connection, query, run).catch((error: unknown) => {
+    if (NEEDS_NO_TRANSACTION.includes(sqlStateOf(error) ?? "")) return run();
+    throw error;
+  });
 }
 
 /** The span holds the statement and never its values. */

@@ -7,21 +7,26 @@ import { type Host, socketPath } from "../connection-string/hosts.js";
 import type { ConnectionOptions, Target } from "../connection-string/options.js";
 import { openSession, type Session } from "./session.js";
 
+const MAX_AVOIDED = 32;
+
 export interface HostSession extends Session {
   /** Makes new connections try this session's host last. */
   avoidHost(): void;
 }
 
 /**
- * Gives a function that connects to the first host that suits, as libpq does. A host that fails
- * goes to the back of the list, so that later connections do not wait for it again.
+ * Gives a function that connects to the first host that suits, as libpq does. A host or address that
+ * fails goes to the back of the list, so that later connections do not wait for it again.
  */
 export function createConnector(
   options: ConnectionOptions,
 ): (closing: AbortSignal) => Promise<HostSession> {
   let hosts = options.hosts;
-  const avoid = (host: Host): void => {
+  let avoided: (string | undefined)[] = [];
+  const avoid = (host: Host, address?: string): void => {
     hosts = [...hosts.filter((other) => other !== host), host];
+    if (address)
+      avoided = [...avoided.filter((other) => other !== address), address].slice(-MAX_AVOIDED);
   };
   const inTurn = <Item>(items: readonly Item[]): readonly Item[] =>
     options.shuffleHosts ? shuffled(items) : items;
@@ -39,20 +44,26 @@ export function createConnector(
           failures.add(where + error.message);
           return [];
         };
-        for (const address of inTurn(await limited(() => addressesOf(host)).catch(note))) {
+        const found = await limited(() => addressesOf(host)).catch(note);
+        const addresses = inTurn(found.toSorted((a, b) => avoided.indexOf(a) - avoided.indexOf(b)));
+        for (const address of addresses) {
+          // An address that drops packets, as IPv6 often does, must leave time for the others.
+          const isLast = address === addresses.at(-1);
+          const dialMs = isLast ? undefined : options.connectTimeoutMs / addresses.length;
           try {
             const session = await limited((signal) =>
-              openSession({ ...host, address }, target, options, signal),
+              openSession({ ...host, address, dialMs }, target, options, signal),
             );
-            return { ...session, avoidHost: () => avoid(host) };
+            return { ...session, avoidHost: () => avoid(host, address) };
           } catch (error) {
             // As in libpq, a server's refusal is final unless it is only starting or stopping.
             const refused = error instanceof pg.DatabaseError && !error.code?.startsWith("57P");
             if (refused && !host.guessed) throw error;
             note(error as Error);
+            avoid(host, address);
           }
         }
-        avoid(host);
+        if (found.length === 0) avoid(host);
       }
     }
     throw new Error([...failures].join("; "));

@@ -48,21 +48,19 @@ export async function applySettings(
   options: ConnectionOptions,
   pooled: boolean,
 ): Promise<string> {
-  const wanted = Object.entries({ ...PINNED, ...(await chosenSettings(client, options)) });
+  const wanted = { ...PINNED, ...(await chosenSettings(client, options)) };
+  const values = [Object.keys(wanted), Object.values(wanted)];
+  const each = "unnest($1::text[], $2::text[]) AS wanted (name, value)";
   if (!pooled) {
     // Also those that are right already, since the server may reload its configuration.
-    await client.query(wanted.map(([name, value]) => `SET ${assignment(name, value)}`).join(";"));
+    await client.query(`SELECT set_config(name, value, false) FROM ${each}`, values);
     return "";
   }
   const { rows } = await client.query<{ name: string; value: string }>(
-    `SELECT name, value FROM unnest($1::text[], $2::text[]) AS wanted (name, value)
-     WHERE current_setting(name, true) IS DISTINCT FROM value`,
-    [wanted.map(([name]) => name), wanted.map(([, value]) => value)],
+    `SELECT name, value FROM ${each} WHERE current_setting(name, true) IS DISTINCT FROM value`,
+    values,
   );
-  return rows
-    .map(({ name, value }) => assignment(name.replace(/^default_(?=transaction_)/, ""), value))
-    .map((setting) => `SET LOCAL ${setting};`)
-    .join("");
+  return rows.map(({ name, value }) => setLocal(name, value)).join("");
 }
 
 /** The connection string's settings that this server takes, as it spells their values. */
@@ -90,10 +88,13 @@ async function chosenSettings(
   return chosen;
 }
 
-function assignment(name: string, value: string): string {
+/** Not set_config, after which a transaction could no longer choose its isolation. */
+function setLocal(name: string, value: string): string {
+  // A default is read when a transaction begins, which is too early for SET LOCAL.
+  const setting = pg.escapeIdentifier(name.replace(/^default_(?=transaction_)/, ""));
   // SET would take a whole search path in one literal for the name of one schema.
   const values = name === "search_path" ? schemasIn(value) : [value];
-  return `${pg.escapeIdentifier(name)} = ${values.map(pg.escapeLiteral).join(", ") || "''"}`;
+  return `SET LOCAL ${setting} = ${values.map(pg.escapeLiteral).join(", ") || "''"};`;
 }
 
 function schemasIn(searchPath: string): string[] {

@@ -22,8 +22,10 @@ export async function openSocket(
   signal.throwIfAborted();
   const path = socketPath(host);
   const plain = path ? connect(path) : connect(host.port, host.address ?? host.name);
+  plain.setTimeout(host.dialMs ?? 0, () => plain.destroy(new Error(`${host.address} is silent`)));
   // The caller's timer keeps the process alive for as long as the socket matters.
   await once(guarded(plain.unref(), signal), "connect");
+  plain.setTimeout(0);
   if (encryption === "cleartext") return plain;
   try {
     if (tls.direct || (await offersTls(plain))) {
@@ -42,7 +44,10 @@ export async function openSocket(
 function guarded<Stream extends Socket>(socket: Stream, signal: AbortSignal): Stream {
   signal.addEventListener("abort", () => socket.destroy(signal.reason));
   // Whoever waits on the socket hears of an error. Between two waits it must not end the process.
-  return socket.on("error", () => {});
+  return socket.on("error", (error: Error & { library?: string; reason?: string }) => {
+    // OpenSSL's own message is several lines of codes and source files.
+    if (error.library !== undefined) error.message = `TLS failed: ${error.reason}`;
+  });
 }
 
 function offersTls(socket: Socket): Promise<boolean> {

@@ -8,6 +8,8 @@ export interface Host {
   /** Dialled in place of the name. */
   readonly address?: string;
   readonly port: number;
+  /** A limit for TCP's handshake alone. */
+  readonly dialMs?: number;
   /** Nobody named it, so any failure here leads on to the next host. */
   readonly guessed?: boolean;
 }
