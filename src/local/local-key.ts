@@ -13,12 +13,15 @@ import type { Cleanup } from "../kit/app/cleanup.js";
 import { causeOf, StartupError } from "../kit/core/errors.js";
 import type { Logger } from "../kit/core/logger.js";
 import { repeat } from "../kit/core/repeat.js";
+import type { Database } from "../kit/postgres/database.js";
 import { withDatabase } from "./admin.js";
 
 const NAME = "local";
 
 export interface LocalKeyOptions {
   readonly url: string;
+  /** Where the PG* variables are read. */
+  readonly env?: NodeJS.ProcessEnv;
   readonly dataDir: string;
   /** What to store for a key with every scope. */
   readonly everyScope?: readonly string[];
@@ -29,6 +32,7 @@ export interface LocalKeyOptions {
 /** Makes sure that the data folder holds an API key which the database knows, and gives its file. */
 export async function provideLocalKey({
   url,
+  env,
   dataDir,
   everyScope = [EVERY_SCOPE],
   logger,
@@ -38,32 +42,32 @@ export async function provideLocalKey({
   const hash = hashApiKey(await readOrCreate(dataDir, file));
   const spareName = `${NAME}-${hash.slice(0, 6)}`;
 
-  const register = (): Promise<void> =>
-    withDatabase(url, [keysSchema], logger, async (database) => {
-      const store = createApiKeyStore(database);
-      const keys = await store.all();
-      const known = keys.find((key) => key.hash === hash);
-      if (known?.revokedAt)
-        logger.warn({ file }, "the local API key is revoked; delete its file to get a new one");
-      else if (
-        known &&
-        [NAME, spareName].includes(known.name) &&
-        lacksOnlyWildcard(known, everyScope)
-      ) {
-        await store.update(known.name, { scopes: everyScope });
-        logger.info({ file }, "the local API key now has every scope, later ones too");
-      }
-      if (known !== undefined) return;
-      // Another data folder may use the same database, and its key stays as it is.
-      const isTaken = keys.some((key) => key.name === NAME && key.revokedAt === null);
-      await store.add({
-        name: isTaken ? spareName : NAME,
-        hash,
-        scopes: everyScope,
-        rateLimit: null,
-        expiresAt: null,
-      });
+  async function addKey(database: Database): Promise<void> {
+    const store = createApiKeyStore(database);
+    const keys = await store.all();
+    const known = keys.find((key) => key.hash === hash);
+    if (known?.revokedAt)
+      logger.warn({ file }, "the local API key is revoked; delete its file to get a new one");
+    else if (
+      known &&
+      [NAME, spareName].includes(known.name) &&
+      lacksOnlyWildcard(known, everyScope)
+    ) {
+      await store.update(known.name, { scopes: everyScope });
+      logger.info({ file }, "the local API key now has every scope, later ones too");
+    }
+    if (known !== undefined) return;
+    // Another data folder may use the same database, and its key stays as it is.
+    const isTaken = keys.some((key) => key.name === NAME && key.revokedAt === null);
+    await store.add({
+      name: isTaken ? spareName : NAME,
+      hash,
+      scopes: everyScope,
+      rateLimit: null,
+      expiresAt: null,
     });
+  }
+  const register = (): Promise<void> => withDatabase(url, [keysSchema], logger, addKey, env);
 
   await register().catch(() => {
     const stop = repeat({
