@@ -20,8 +20,10 @@ export function createTracer(otel: OtelTracer): Tracer {
   const runInSpan: Tracer["span"] = async (name, options, work) => {
     const parent = options.root ? ROOT_CONTEXT : context.active();
     const span = otel.startSpan(name, options, parent);
-    const joined = joinedTo(parent);
-    const copies = joined.map((other) => otel.startSpan(name, options, other));
+    const { kind, links, startTime } = options;
+    const copies = joinedTo(parent).map((other) =>
+      otel.startSpan(name, { kind, links, startTime }, other),
+    );
     let inner = trace.setSpan(parent, span);
     if (copies.length > 0) {
       span.setAttribute("twotier.shared_by", copies.length + 1);
@@ -72,7 +74,7 @@ function recordFailure(span: Span, error: unknown): void {
   span.setStatus({ code: SpanStatusCode.ERROR, message });
 }
 
-/** Ends a copy with what the work has noted on the original. */
+/** Ends a copy with the original's attributes and status. */
 function endLike(original: Span, copy: Span): void {
   if (original.isRecording()) {
     // A span that records is the SDK's own, which can be read.
