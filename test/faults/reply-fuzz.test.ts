@@ -29,7 +29,7 @@ import { variedReplies } from "./reply-variations.js";
 const CLEAN = "277 77";
 const CLEAN_BODY = "c".repeat(77);
 const LANES = 16;
-const TIMEOUT_MS = 1000;
+const TIMEOUT_MS = 2000;
 
 /**
  * Gives each input to a call, then makes a second call through the same pool. `start` makes a

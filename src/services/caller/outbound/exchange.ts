@@ -48,7 +48,10 @@ export class Exchange implements ReplyListener {
     this.#options.flight.endPhase("firstByteMs");
     this.#statusCode = statusCode;
     this.#contentType = contentType;
-    if (location !== "" && REDIRECTS.has(statusCode)) {
+    if (statusCode === 0) {
+      // HTTP/2 lets it through, but in the call log it would mark a failed call.
+      this.#fail(targetUnreachable("the reply has the status 000"));
+    } else if (location !== "" && REDIRECTS.has(statusCode)) {
       this.#location = location;
       // A body that came with the headers is still read by then, which saves the connection.
       if (!(length <= MAX_REDIRECT_BODY_BYTES)) setImmediate(() => this.#succeed());

@@ -37,7 +37,15 @@ export function firstHop({ url, shown }: Target): Hop {
 
 /** Where a `Location` leads. It must pass the same checks as a URL from a client. */
 export function nextHop(from: Hop, location: string): Hop {
-  if (location.length > MAX_URL_BYTES) throw badLocation(`is longer than ${MAX_URL_BYTES} bytes`);
+  const next = resolve(from, location);
+  // Checked on the result, since relative redirects add up.
+  if (shownUrl(next).length > MAX_URL_BYTES) {
+    throw badLocation(`is longer than ${MAX_URL_BYTES} bytes`);
+  }
+  return next;
+}
+
+function resolve(from: Hop, location: string): Hop {
   const [, scheme, authority = "", given = "", query = "", fragment = ""] =
     URL_PARTS.exec(location) ?? [];
   if (CONTROL.test(authority + given + query)) throw badLocation("holds a control character");
@@ -57,7 +65,7 @@ export function nextHop(from: Hop, location: string): Hop {
     // Go refuses `http:/path` and `https:host`. We read them as a browser does.
     const url = URL.parse(location.replace(/[\x80-\xff]/g, escapeByte), shownUrl(from));
     if (!url?.host) throw badLocation("must start with http:// or https:// and a host");
-    return nextHop(from, url.href);
+    return resolve(from, url.href);
   }
 
   // To Go, three slashes start a path and not an empty host.

@@ -1,9 +1,13 @@
 import { randomBytes } from "node:crypto";
+import { writeFileSync } from "node:fs";
 import http2 from "node:http2";
+import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
 import { RequestContext } from "../../../../src/kit/core/context.js";
 import { canceled } from "../../../../src/kit/core/errors.js";
+import { callerProcess } from "../caller-process.js";
+import { temporaryFolder } from "../harness.js";
 import { utf8 } from "./odd-urls.js";
 import {
   data,
@@ -180,4 +184,14 @@ describe("an HTTP/2 request is sent again", () => {
       ]);
     },
   );
+});
+
+test("a real caller trusts SSL_CERT_FILE, and counts a doubtful reply in its metrics", async () => {
+  const SSL_CERT_FILE = join(temporaryFolder(), "ca.pem");
+  writeFileSync(SSL_CERT_FILE, certificate.cert);
+  const [[, frames]] = http2RepliesThatNeedHttp1;
+  const target = await rawHttp2Target(certificate, (socket, id) => socket.write(frames(id)), OK);
+  const caller = await callerProcess({ SSL_CERT_FILE, CALLER_TIMEOUT_MS: "20000" });
+  expect(await caller.call(target.url)).toMatchObject({ status: 200, body: { body_length: 2 } });
+  expect(await caller.metric("call_doubtful_replies_total")).toBe(1);
 });

@@ -118,6 +118,7 @@ export const oddHttp2Replies: [
   ["a reset after its end", sequence(okWith(), reset(0)), "200 2"],
   ["less body than its length", okWith("content-length=3"), "fails"],
   ["more body than its length", okWith("content-length=1"), "fails"],
+  ["status 000", headers([":status=000"], true), "fails", "0 0", "status 0 marks a failed call"],
   ["no status", sequence(headers(["x=y"]), data("ok")), "fails"],
   ["a reset for an answer", reset(2), "fails"],
   ["a reset within its body", sequence(ok(), part, reset(2)), "fails"],

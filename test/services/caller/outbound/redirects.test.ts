@@ -97,6 +97,13 @@ describe("a redirect", () => {
     expect(inspect(error)).not.toContain("secret");
   });
 
+  test("cannot grow a URL past its limit in steps", async () => {
+    const target = await httpTarget((_, reply) =>
+      reply.writeHead(302, { location: `${"a".repeat(5000)}/` }).end(),
+    );
+    expect((await failureOf(testFetcher()(target.url))).message).toMatch(/longer than 8192/);
+  });
+
   test("to a host outside the allow-list is refused", async () => {
     const other = await redirecting(() => "");
     const target = await redirecting(() => `http://b.test:${other.port}/end`);
