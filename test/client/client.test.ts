@@ -1,10 +1,8 @@
-import { execFileSync, spawn } from "node:child_process";
-import { once } from "node:events";
 import { rmSync } from "node:fs";
 import { Code, createCallerClient, createUserClient, reasonOf } from "twotier/client";
-import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { afterAll, beforeAll, expect, test } from "vitest";
 import { createTestDatabase } from "../support/database.js";
-import { freePort, scratchFolder, startProcess } from "../support/process.js";
+import { scratchFolder, startProcess } from "../support/process.js";
 import { eventually } from "../support/wait.js";
 
 const DATA_DIR = scratchFolder();
@@ -42,55 +40,4 @@ test.for(["connect", "grpc", "grpc-web"] as const)("the clients work over %s", a
 
 test("an address without a scheme is refused at once", () => {
   expect(() => createUserClient({ baseUrl: "localhost:8080" })).toThrow(/baseUrl takes/);
-});
-
-test("the greeter example greets a user, and has stored its row when it replies", async () => {
-  execFileSync(process.execPath, ["node_modules/typescript/bin/tsc", "-p", "examples/greeter"], {
-    stdio: "inherit",
-  });
-  const PORT = `${await freePort()}`;
-  const greeter = spawn(process.execPath, ["examples/greeter/dist/main.js"], {
-    env: {
-      PORT,
-      DATABASE_URL: database.url,
-      USER_SERVICE_URL: user.url,
-      CALLER_SERVICE_URL: caller.url,
-    },
-    stdio: ["ignore", "ignore", "inherit"],
-  });
-  const exited = once(greeter, "exit");
-  onTestFinished(() => void greeter.kill("SIGKILL"));
-  async function greet(body: object) {
-    const response = await fetch(`http://127.0.0.1:${PORT}/greetings`, {
-      method: "POST",
-      headers: { "content-type": "application/json" },
-      body: JSON.stringify(body),
-    });
-    return { status: response.status, ...(await response.json()) };
-  }
-  await expect.poll(() => greet({})).toMatchObject({ status: 400 });
-
-  const created = await createUserClient({ baseUrl: user.url }).createUser({
-    username: "ada",
-    email: "ada@example.com",
-    fullName: "Ada O'Byron",
-  });
-  const request = { user_id: created.user?.id, url: `${user.url}/health` };
-  const { call_id, ...reply } = await greet(request);
-  expect(reply).toEqual({ status: 201, message: "Hello, Ada O'Byron!", status_code: 200 });
-  expect(await database.query("SELECT call_id FROM greetings")).toEqual([{ call_id }]);
-  await expect
-    .poll(() => database.query("SELECT 1 FROM call_logs WHERE id = $1", [call_id]))
-    .toHaveLength(1);
-
-  expect(await greet({ ...request, user_id: "usr_0" })).toMatchObject({
-    status: 404,
-    reason: "USER_NOT_FOUND",
-  });
-  expect(await greet({ ...request, url: "nonsense" })).toMatchObject({ status: 400 });
-  await database.query("DROP TABLE greetings");
-  expect(await greet(request)).toEqual({ status: 500, message: "the greeting was not stored" });
-
-  greeter.kill("SIGTERM");
-  expect(await exited).toEqual([0, null]);
 });

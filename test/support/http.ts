@@ -109,6 +109,7 @@ export async function* eventsOf(response: Response) {
     const blocks = (pending + text).split("\n\n");
     pending = blocks.pop() ?? "";
     for (const block of blocks) {
+      if (block.startsWith(":")) continue;
       const fields = Object.fromEntries(block.split("\n").map((line) => line.split(/: (.*)/s, 2)));
       yield { event: fields.event, id: fields.id, data: JSON.parse(fields.data) };
     }

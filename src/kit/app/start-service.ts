@@ -2,6 +2,7 @@ import { type Middleware, withMiddleware } from "../core/middleware.js";
 import { notSet, readSettings } from "../core/settings.js";
 import type { ServiceDatabase } from "../postgres/service-database.js";
 import { databaseSettings } from "../postgres/settings.js";
+import { openBackendTls } from "../remote/backend-tls.js";
 import { type Neighbours, openClient } from "../remote/clients.js";
 import { healthBinding } from "../rpc/health.js";
 import { reflectionBindings } from "../rpc/reflection.js";
@@ -29,6 +30,7 @@ export async function startService(
     const { logger, metrics, fastify, cleanup } = wiring;
     const tracer = wiring.tracing?.tracer;
     const database = await databaseOf(definition, wiring);
+    const tls = await openBackendTls(env, logger, cleanup.add);
     const middlewares: Middleware[] = [];
     const domain: object = await definition.create({
       settings,
@@ -39,7 +41,7 @@ export async function startService(
       fastify,
       dataDir: wiring.settings.DATA_DIR,
       client: (other) =>
-        openClient(other, { env, neighbours, logger, tracer, onStop: cleanup.add }),
+        openClient(other, { env, neighbours, logger, tracer, tls, onStop: cleanup.add }),
       use: (middleware) => void middlewares.push(middleware),
       onStop: cleanup.add,
     });

@@ -46,6 +46,11 @@ export class RequestContext {
     else this.#listeners.push(listener);
   }
 
+  /** Forgets a listener whose work is over. */
+  offCancel(listener: (reason: DomainError) => void): void {
+    this.#listeners = this.#listeners?.filter((other) => other !== listener);
+  }
+
   cancel(reason: DomainError): void {
     if (this.#cancellation !== undefined) return;
     this.#cancellation = reason;
