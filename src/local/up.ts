@@ -101,6 +101,11 @@ function withoutLibpqVariables(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
  */
 function forServices(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
   const has = (name: string): boolean => Boolean(env[name]?.trim());
+  if (has("TLS_CLIENT_CA_FILE") && !has("BACKEND_CERT_FILE")) {
+    throw new StartupError(
+      "with TLS_CLIENT_CA_FILE, up needs BACKEND_CERT_FILE and BACKEND_KEY_FILE to reach its services",
+    );
+  }
   if (!has("TLS_CERT_FILE") || has("BACKEND_CA_FILE") || has("TLS_CLIENT_CA_FILE")) return env;
   return { ...env, HOST: "127.0.0.1", TLS_CERT_FILE: undefined, TLS_KEY_FILE: undefined };
 }
