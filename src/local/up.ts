@@ -77,7 +77,14 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
     }
 
     const { everyScope } = plan;
-    const keyFile = await provideLocalKey({ url, dataDir, everyScope, logger, cleanup });
+    const keyFile = await provideLocalKey({
+      url,
+      env: shared,
+      dataDir,
+      everyScope,
+      logger,
+      cleanup,
+    });
     const known = definitions.map(
       ({ service }) => plan.known.find((entry) => entry.service === service) ?? { service },
     );
