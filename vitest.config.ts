@@ -2,7 +2,7 @@ import { defineConfig } from "vitest/config";
 
 // Tests talk to their own servers on loopback, whatever the shell has set.
 for (const name of Object.keys(process.env)) {
-  if (/^((https?|all|no|grpc)_proxy|otel_.*|database_url|redis_url)$/i.test(name)) {
+  if (/^((https?|all|no|grpc)_proxy|otel_.*|pg[a-z_]+|database_url|redis_url)$/i.test(name)) {
     delete process.env[name];
   }
 }

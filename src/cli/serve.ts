@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import type { AppOptions, RunningApp } from "../kit/app/start-app.js";
 import type { ServiceDefinition } from "../kit/index.js";
 import { loadService } from "./load-module.js";
-import { runUntilSignal } from "./run-until-signal.js";
+import { runWorkers } from "./run-workers.js";
 import { builtIn, builtInAtGateway } from "./services.js";
 
 /** The commands that run one service. Each loads only what it runs, which keeps its memory small. */
@@ -23,11 +23,11 @@ export function addServeCommands(program: Command): void {
   program
     .command("gateway")
     .description("run the gateway (PORT, 8000); needs the URLs of its back ends")
-    .action(() => runUntilSignal(startGateway));
+    .action(() => runWorkers(startGateway));
 }
 
 function serve(load: () => Promise<ServiceDefinition>): Promise<void> {
-  return runUntilSignal(async (options) => {
+  return runWorkers(async (options) => {
     const { startService } = await import("../kit/app/start-service.js");
     return startService(await load(), options);
   });

@@ -27,3 +27,4 @@ export type { Tracer } from "./core/tracer.js";
 export { type Lock, tryLockFolder } from "./os/folder-lock.js";
 export * from "./postgres/index.js";
 export type { Measure } from "./telemetry/metrics.js";
+export type { Workers } from "./workers/workers.js";

@@ -1,11 +1,12 @@
 import { DomainError } from "../../kit/core/errors.js";
+import type { Count } from "../../kit/core/minute-counter.js";
 import type { Access } from "../../kit/core/scopes.js";
 import { type Exchange, type HttpRequest, headerOf } from "../../kit/http/exchange.js";
 import { looksLikeApiKey } from "../keys/api-key.js";
 import type { Client } from "./client-address.js";
 import { badCredential, type Credential, type Verifier } from "./credential.js";
 import { parsePathPrefix } from "./path-prefix.js";
-import type { Count, RequestCounter } from "./request-counter.js";
+import type { RequestCounter } from "./request-counter.js";
 
 const FAILED_LOGINS_PER_MINUTE = 60;
 const STREAM_CHECK_MS = 500;

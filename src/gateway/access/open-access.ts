@@ -39,7 +39,11 @@ export async function openAccess(wiring: Wiring): Promise<GatewayAccess> {
     logger.warn({}, "neither DATABASE_URL nor JWT_ISSUER is set, so no credential is accepted");
   }
 
-  const counter = await openRequestCounter(settings.REDIS_URL, logger);
+  const counter = await openRequestCounter(
+    settings.REDIS_URL,
+    logger,
+    wiring.workers.countInMinute,
+  );
   cleanup.add(counter.close);
   if (settings.REDIS_URL !== undefined) {
     metrics.add({

@@ -1,22 +1,14 @@
 import { isIP } from "node:net";
-import { RateLimiterMemory, RateLimiterRedis } from "rate-limiter-flexible";
+import { RateLimiterRedis } from "rate-limiter-flexible";
 import { causeOf } from "../../kit/core/errors.js";
 import type { Logger } from "../../kit/core/logger.js";
+import { type Count, createMinuteCounter, MINUTE } from "../../kit/core/minute-counter.js";
 
-// Limits differ by credential, so the library only counts, and the caller compares.
-const WINDOW = { duration: 60, points: Number.MAX_SAFE_INTEGER };
 const REDIS_TIMEOUT_MS = 500;
 const REDIS_RETRY_MS = 1000;
 const REDIS_SILENCE_MS = 2000;
 // What a server says once a failover has made it a replica, or has cut it off from the others.
 const NO_LONGER_PRIMARY = /\b(READONLY|MASTERDOWN|NOREPLICAS)\b/;
-
-export interface Count {
-  /** Requests in the current minute, this one included. */
-  readonly consumedPoints: number;
-  /** Until that minute ends. */
-  readonly msBeforeNext: number;
-}
 
 /** Counts requests by name, in windows of a minute that begin with a name's first request. */
 export interface RequestCounter {
@@ -26,13 +18,13 @@ export interface RequestCounter {
   close(): void;
 }
 
+/** `countOwn` is this replica's own count, which its workers share. */
 export async function openRequestCounter(
   redisUrl: string | undefined,
   logger: Logger,
+  countOwn: RequestCounter["count"] = createMinuteCounter(),
 ): Promise<RequestCounter> {
-  const own = new RateLimiterMemory(WINDOW);
-  if (redisUrl === undefined)
-    return { count: (name) => own.consume(name), isShared: () => false, close: () => {} };
+  if (redisUrl === undefined) return { count: countOwn, isShared: () => false, close: () => {} };
 
   const { Redis } = await import("ioredis");
   const redis = new Redis(redisUrl, {
@@ -47,7 +39,7 @@ export async function openRequestCounter(
     tls: tlsOptionsOf(redisUrl),
     retryStrategy: () => REDIS_RETRY_MS,
   });
-  const shared = new RateLimiterRedis({ ...WINDOW, storeClient: redis, keyPrefix: "twotier:rate" });
+  const shared = new RateLimiterRedis({ ...MINUTE, storeClient: redis, keyPrefix: "twotier:rate" });
   let failedAt: number | undefined;
 
   function noteFailure(error: unknown): void {
@@ -70,7 +62,7 @@ export async function openRequestCounter(
   return {
     async count(name) {
       // Always counted here too, so that losing Redis does not hand out a fresh minute.
-      const local = await own.consume(name);
+      const local = await countOwn(name);
       if (failedAt !== undefined) {
         if (performance.now() - failedAt < REDIS_RETRY_MS) return local;
         // One request a second finds out whether it is back; the others do not wait.

@@ -8,6 +8,7 @@ import type { SettingDefinitions, SettingsOf } from "../core/settings.js";
 import type { Tracer } from "../core/tracer.js";
 import type { Database } from "../postgres/database.js";
 import type { ServiceMetrics } from "../telemetry/metrics.js";
+import type { Workers } from "../workers/workers.js";
 
 /** What a service's `create` is handed. */
 export interface ServiceContext<
@@ -24,6 +25,8 @@ export interface ServiceContext<
   readonly tracer: Tracer | undefined;
   /** The folder for files that must outlive the process: DATA_DIR. */
   readonly dataDir: string;
+  /** With WORKERS, `create` runs in several processes. */
+  readonly workers: Workers;
   /** The Fastify app behind the REST tier, for routes and plug-ins of the service's own. */
   readonly fastify: FastifyInstance;
   /** A client of another service. `OrderService` is found at ORDER_SERVICE_URL. */

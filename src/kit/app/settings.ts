@@ -4,6 +4,7 @@ import { databaseSettings } from "../postgres/settings.js";
 import { remoteSettings } from "../remote/settings.js";
 import { serverSettings } from "../server/settings.js";
 import { telemetrySettings } from "../telemetry/settings.js";
+import { workerSettings } from "../workers/settings.js";
 
 /** The environment variables of every process. docs/configuration.md explains them. */
 export const appSettings = {
@@ -12,6 +13,7 @@ export const appSettings = {
     type: oneOf("trace", "debug", "info", "warn", "error", "fatal", "silent"),
     default: "info",
   },
+  ...workerSettings,
   ...serverSettings,
   ...databaseSettings,
   ...remoteSettings,

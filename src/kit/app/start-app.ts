@@ -9,6 +9,8 @@ import type { RpcTier } from "../rpc/tier.js";
 import { type ServerOptions, startServer } from "../server/server.js";
 import { openPortTls } from "../server/tls.js";
 import { startTelemetry, type Telemetry } from "../telemetry/telemetry.js";
+import { ofAllWorkers } from "../workers/metrics.js";
+import { onlyWorker, type WorkerLink } from "../workers/workers.js";
 import { type Cleanup, withCleanup } from "./cleanup.js";
 import { appSettings, type Settings } from "./settings.js";
 
@@ -16,6 +18,8 @@ export interface AppOptions {
   /** Where settings are read. */
   readonly env: NodeJS.ProcessEnv;
   readonly logger: pino.Logger;
+  /** Set in a process that is one of several workers. */
+  readonly workers?: WorkerLink;
 }
 
 export interface RunningApp {
@@ -29,6 +33,7 @@ export interface Wiring extends Telemetry {
   readonly env: NodeJS.ProcessEnv;
   readonly settings: Settings;
   readonly fastify: FastifyInstance;
+  readonly workers: WorkerLink;
   readonly cleanup: Cleanup;
 }
 
@@ -49,7 +54,7 @@ export interface Parts {
 export function startApp(
   name: string,
   defaultPort: number,
-  { env, logger }: AppOptions,
+  { env, logger, workers = onlyWorker }: AppOptions,
   wire: (wiring: Wiring) => Promise<Parts>,
 ): Promise<RunningApp> {
   return withCleanup(async (cleanup) => {
@@ -59,7 +64,7 @@ export function startApp(
     const tls = await openPortTls(settings, telemetry.logger);
     cleanup.add(() => tls?.close());
     const fastify = createFastify(telemetry.logger);
-    const parts = await wire({ ...telemetry, env, settings, fastify, cleanup });
+    const parts = await wire({ ...telemetry, env, settings, fastify, workers, cleanup });
     cleanup.add(() => fastify.close());
 
     let stopping = false;
@@ -71,12 +76,13 @@ export function startApp(
       authorize: parts.authorize,
       pages: [
         ...probePages({ isReady, isDatabaseHealthy: async () => parts.database?.ping() ?? true }),
-        metricsPage(telemetry.metrics),
+        metricsPage(ofAllWorkers(telemetry.metrics, workers)),
         ...(parts.pages ?? []),
       ],
     });
     const rpc = await parts.serve(rest, isReady);
 
+    await workers.allStarted?.();
     const server = await startServer({
       host: settings.HOST,
       port: settings.PORT ?? defaultPort,
@@ -87,7 +93,7 @@ export function startApp(
         refuseOthers: !secured,
       },
       headers: parts.headers,
-      maxInFlight: settings.MAX_IN_FLIGHT,
+      maxInFlight: workers.share(settings.MAX_IN_FLIGHT),
       observer: telemetry.observer,
     });
     telemetry.logger.info({ url: server.url }, "listening");

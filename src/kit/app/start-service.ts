@@ -39,6 +39,7 @@ export async function startService(
       metrics,
       tracer,
       fastify,
+      workers: wiring.workers,
       dataDir: wiring.settings.DATA_DIR,
       client: (other) =>
         openClient(other, { env, neighbours, logger, tracer, tls, onStop: cleanup.add }),

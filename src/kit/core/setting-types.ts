@@ -24,7 +24,7 @@ export function wholeNumber(min: number, max: number): SettingType<number> {
 export function oneOf<const Choice extends string>(...choices: Choice[]): SettingType<Choice> {
   return {
     takes: `one of ${choices.join(", ")}`,
-    parse: (value) => choices.find((choice) => choice === value.toLowerCase()),
+    parse: (value) => choices.find((choice) => choice.toLowerCase() === value.toLowerCase()),
   };
 }
 

@@ -77,7 +77,8 @@ async function claimPipe(folder: string): Promise<Lock | undefined> {
 async function listen(path: string): Promise<Server> {
   const server = createServer((socket) => socket.destroy()).unref();
   // Writable by all, so that a later process of another user can tell that this one is dead.
-  await once(server.listen({ path, writableAll: true }), "listening");
+  // Exclusive, or in a worker the parent would hold the socket, and keep it past the worker's end.
+  await once(server.listen({ path, writableAll: true, exclusive: true }), "listening");
   return server.on("error", () => {});
 }
 

@@ -1,13 +1,14 @@
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Database, Logger } from "../../kit/index.js";
+import type { Database, Logger, Workers } from "../../kit/index.js";
 import type { CallerApi } from "./domain/api.js";
 import { createCallExternal } from "./domain/call-external.js";
 import { createHistoryApi } from "./domain/history.js";
 import { createHostAllowList } from "./domain/host-policy.js";
 import type { CallerTracing } from "./domain/ports.js";
 import type { CallerStats, JournalStats } from "./domain/stats.js";
-import { type Journal, openJournal } from "./journal/journal.js";
+import type { Journal } from "./journal/journal.js";
+import { openWorkerJournal } from "./journal/worker-journals.js";
 import { createAddressGuard } from "./outbound/address-guard.js";
 import { createFetcher } from "./outbound/fetcher.js";
 import { createSystemResolver, type Resolver } from "./outbound/resolver.js";
@@ -20,6 +21,7 @@ import { startCallRetention } from "./store/retention.js";
 export interface CallerOptions {
   readonly settings: CallerSettings;
   readonly dataDir: string;
+  readonly workers: Workers;
   readonly logger: Logger;
   /** Undefined: nothing is stored. Close it after the caller. */
   readonly database: Database | undefined;
@@ -49,13 +51,13 @@ const NO_JOURNAL: JournalStats = {
 
 /** The caller without a transport. Throws a StartupError if another process has its journal. */
 export async function openCaller(options: CallerOptions): Promise<Caller> {
-  const { settings, logger, database, tracing } = options;
+  const { settings, logger, database, tracing, workers } = options;
 
   let journal: Journal | undefined;
   let stopRetention: (() => void) | undefined;
   if (database !== undefined) {
     const insert = createCallInserter(database);
-    journal = await openJournal({
+    journal = await openWorkerJournal(workers, {
       folder: resolve(options.dataDir, "journal"),
       maxBytes: settings.CALLER_JOURNAL_MAX_BYTES,
       insert: tracing?.traceInsert(insert) ?? insert,
@@ -81,7 +83,8 @@ export async function openCaller(options: CallerOptions): Promise<Caller> {
     record: journal?.record,
     allowsHost,
     hostRate: settings.CALLER_HOST_RATE,
-    maxInFlight: settings.CALLER_MAX_IN_FLIGHT,
+    takeToken: workers.throttle(settings.CALLER_HOST_RATE),
+    maxInFlight: workers.share(settings.CALLER_MAX_IN_FLIGHT),
     currentTraceParent: tracing && (() => tracing.currentTraceParent()),
   });
 

@@ -17,9 +17,17 @@ export function defineCaller(
     // The journal takes the rows while the database is away.
     databaseOptional: true,
     settings: callerSettings,
-    async create({ settings, dataDir, database, logger, metrics, tracer, onStop }) {
+    async create({ settings, dataDir, database, logger, metrics, tracer, workers, onStop }) {
       const tracing = tracer && createCallerTracing(tracer.span);
-      const caller = await openCaller({ ...network, settings, dataDir, logger, database, tracing });
+      const caller = await openCaller({
+        ...network,
+        settings,
+        dataDir,
+        logger,
+        database,
+        tracing,
+        workers,
+      });
       onStop(caller.close);
       metrics.add(...measuresOf(caller.stats));
       metrics.add({

@@ -13,8 +13,9 @@ const CLIENTS = 16;
  * Keeps a caller under load while it is killed `kills` times and its database crashes `crashes`
  * times, then checks that every answered call has exactly one row. The seed picks the rounds in
  * which the database crashes, and how many calls are answered between one fault and the next.
+ * Each start takes the next number of `workers`.
  */
-export async function runCrashes({ seed, kills, crashes }) {
+export async function runCrashes({ seed, kills, crashes, workers = [1] }) {
   const [{ gaps, crashRounds }] = fc.sample(
     fc.record({
       gaps: fc.noBias(
@@ -42,7 +43,9 @@ export async function runCrashes({ seed, kills, crashes }) {
     CALLER_HOST_RATE: "0",
     CALLER_TIMEOUT_MS: "20000",
   };
-  let caller = await callerProcess(env);
+  let starts = 0;
+  const start = () => callerProcess({ ...env, WORKERS: `${workers[starts++ % workers.length]}` });
+  let caller = await start();
 
   // Each attempt has a URL of its own, so a call that was stored under two ids would show.
   const answered = new Map<string, { status: number; id: string | undefined }>();
@@ -78,7 +81,7 @@ export async function runCrashes({ seed, kills, crashes }) {
       if (!overlapping) await eventually(postgres.start);
     }
     await caller.stop("SIGKILL");
-    caller = await callerProcess(env);
+    caller = await start();
     if (overlapping) {
       overlaps += 1;
       await moreAnswers();

@@ -6,6 +6,7 @@ import { RequestContext } from "../../../src/kit/core/context.js";
 import { readSettings } from "../../../src/kit/core/settings.js";
 import { createDatabase } from "../../../src/kit/postgres/database.js";
 import { openServiceDatabase } from "../../../src/kit/postgres/service-database.js";
+import { onlyWorker } from "../../../src/kit/workers/workers.js";
 import { openCaller } from "../../../src/services/caller/open-caller.js";
 import { callerSettings } from "../../../src/services/caller/settings.js";
 import { createTestDatabase } from "../../support/database.js";
@@ -65,6 +66,7 @@ export async function testCaller(url: string | undefined, env = {}, extra = {}) 
   const caller = await openCaller({
     settings,
     dataDir,
+    workers: onlyWorker,
     logger,
     database,
     resolver: loopbackResolver,

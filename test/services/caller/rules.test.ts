@@ -1,11 +1,9 @@
 import { inspect } from "node:util";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
+import { createThrottle } from "../../../src/kit/core/throttle.js";
 import { createCallIds } from "../../../src/services/caller/domain/call-id.js";
-import {
-  createHostAllowList,
-  createHostThrottle,
-} from "../../../src/services/caller/domain/host-policy.js";
+import { createHostAllowList } from "../../../src/services/caller/domain/host-policy.js";
 import { parseInstant } from "../../../src/services/caller/domain/instant.js";
 import { parseTarget, printable } from "../../../src/services/caller/domain/target.js";
 
@@ -100,7 +98,7 @@ test.each([
 
 describe("the host throttle", () => {
   test("refills at its rate, for each host alone", () => {
-    const take = createHostThrottle(2);
+    const take = createThrottle(2);
     const calls = [
       ["a", 0],
       ["a", 0],
@@ -125,7 +123,7 @@ describe("the host throttle", () => {
     const gaps = fc.array(fc.oneof(fc.nat(20), fc.nat(900)), { minLength: 50, maxLength: 150 });
     fc.assert(
       fc.property(fc.integer({ min: 1, max: 5 }), gaps, (rate, pauses) => {
-        const take = createHostThrottle(rate);
+        const take = createThrottle(rate);
         let now = 0;
         const passed = pauses.map((pause) => (now += pause)).filter((at) => take("a", at));
         return passed.every((from, first) =>

@@ -2,7 +2,6 @@ import { type DomainError, toDomainError } from "../../../kit/index.js";
 import type { CallerApi } from "./api.js";
 import { createCallIds } from "./call-id.js";
 import { hostNotAllowed, hostThrottled, tooManyCalls } from "./errors.js";
-import { createHostThrottle } from "./host-policy.js";
 import type { Fetched, Fetcher, RecordCall } from "./ports.js";
 import type { CallStats, RefusalReason } from "./stats.js";
 import { parseTarget } from "./target.js";
@@ -14,6 +13,8 @@ export interface CallExternalOptions {
   readonly record: RecordCall | undefined;
   readonly allowsHost: (host: string) => boolean;
   readonly hostRate: number;
+  /** Whether one more call to a host keeps within `hostRate`. */
+  readonly takeToken: (host: string) => boolean | Promise<boolean>;
   readonly maxInFlight: number;
   readonly currentTraceParent?: () => string | undefined;
 }
@@ -33,9 +34,9 @@ export function createCallExternal(options: CallExternalOptions): {
   callExternal: CallerApi["callExternal"];
   stats(): CallStats;
 } {
-  const { fetcher, record, allowsHost, hostRate, maxInFlight, currentTraceParent } = options;
+  const { fetcher, record, allowsHost, hostRate, takeToken, maxInFlight, currentTraceParent } =
+    options;
   const nextId = createCallIds();
-  const takeToken = createHostThrottle(hostRate);
   const refusals: Record<RefusalReason, number> = {
     ADDRESS_NOT_ALLOWED: 0,
     HOST_NOT_ALLOWED: 0,
@@ -55,8 +56,9 @@ export function createCallExternal(options: CallExternalOptions): {
     const began = performance.now();
     const allowed = allowsHost(host);
     // Load that is shed leaves no record: a flood must not fill the journal.
+    const hasToken = callsInFlight < maxInFlight && (!allowed || (await takeToken(host)));
     if (callsInFlight >= maxInFlight) throw counted(tooManyCalls(maxInFlight));
-    if (allowed && !takeToken(host, began)) throw counted(hostThrottled(host, hostRate));
+    if (!hasToken) throw counted(hostThrottled(host, hostRate));
 
     const startedAt = Date.now();
     const id = nextId(startedAt);

@@ -14,6 +14,8 @@ export interface JournalOptions {
   /** An absolute path. */
   readonly folder: string;
   readonly maxBytes: number;
+  /** How much of `maxBytes` other folders take. */
+  readonly reservedBytes?: () => number;
   readonly insert: InsertCalls;
   readonly logger: Logger;
 }
@@ -31,7 +33,7 @@ export interface Journal {
  * the folder: with any other trouble it goes on, counts what is lost, and keeps trying.
  */
 export async function openJournal(options: JournalOptions): Promise<Journal> {
-  const { folder, maxBytes, insert, logger } = options;
+  const { folder, maxBytes, reservedBytes = () => 0, insert, logger } = options;
   const losses = createLosses(logger);
   let spool: Spool | undefined;
   /** Why nothing can be written. Writes rest until the next upkeep, so a bad disk costs little. */
@@ -58,7 +60,11 @@ export async function openJournal(options: JournalOptions): Promise<Journal> {
       return;
     }
     const offered = records;
-    for (const room = spool.room(); records > 0 && data.length > room; records--) {
+    for (
+      const room = spool.room() - reservedBytes();
+      records > 0 && data.length > room;
+      records--
+    ) {
       data = data.subarray(0, data.lastIndexOf(NEWLINE, -2) + 1);
     }
     losses.add(offered - records, FULL);
