@@ -10,6 +10,8 @@ export interface Measure {
   readonly name: string;
   readonly help: string;
   readonly label?: string;
+  /** How the readings of several workers become one. Default `sum`. */
+  readonly aggregator?: "sum" | "max" | "min";
   read(): Reading;
 }
 
@@ -44,7 +46,7 @@ export function createMetrics(): Metrics {
   };
 }
 
-function metricOf({ name, help, label, read }: Measure): Counter | Gauge {
+function metricOf({ name, help, label, aggregator = "sum", read }: Measure): Counter | Gauge {
   function collect(this: Counter | Gauge): void {
     const reading = read();
     this.reset();
@@ -57,6 +59,7 @@ function metricOf({ name, help, label, read }: Measure): Counter | Gauge {
     name,
     help,
     labelNames: label === undefined ? [] : [label],
+    aggregator,
     registers: [],
     collect,
   };
