@@ -13,8 +13,6 @@ import { findTool } from "../support/tools.js";
 export const executablePath = findTool("chromium");
 const AXE = readFileSync(createRequire(import.meta.url).resolve("axe-core/axe.min.js"), "utf8");
 export const MARKUP = `<img src=x onerror="alert(1)"><b>x</b>`;
-// A browser on a busy machine is slow.
-export const PATIENCE = { timeout: 180_000 };
 export const PHONE = { width: 360, height: 740 };
 
 /** The services, a gateway with the console, and a browser, for the tests of one suite. */

@@ -4,13 +4,12 @@ import {
   checkLooks,
   executablePath,
   MARKUP,
-  PATIENCE,
   PHONE,
   sees,
   useConsole,
-} from "./harness.js";
+} from "../../console/harness.js";
 
-describe.skipIf(executablePath === undefined)("the console's users", PATIENCE, () => {
+describe.skipIf(executablePath === undefined)("the console's users", () => {
   const world = useConsole();
   const openUsers = (options) => world.open({ url: `${world.url}/console/#users`, ...options });
 

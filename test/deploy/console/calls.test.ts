@@ -1,19 +1,18 @@
 import { describe, expect, onTestFinished, test } from "vitest";
-import { startHttpServer } from "../support/http.js";
 import {
   button,
   checkLooks,
   executablePath,
   fetchUrl,
   MARKUP,
-  PATIENCE,
   PHONE,
   sees,
   useConsole,
-} from "./harness.js";
+} from "../../console/harness.js";
+import { startHttpServer } from "../../support/http.js";
 import { SAMPLE_CALLS } from "./sample-calls.js";
 
-describe.skipIf(executablePath === undefined)("the console's calls", PATIENCE, () => {
+describe.skipIf(executablePath === undefined)("the console's calls", () => {
   const world = useConsole();
 
   test("charts, filters and pages the calls, and shows one as a waterfall", async () => {

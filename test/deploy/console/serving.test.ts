@@ -10,10 +10,10 @@ import {
   sees,
   signIn,
   useConsole,
-} from "../console/harness.js";
-import { startUp, testFolder } from "../local/stack.js";
-import { ask, startHttpServer } from "../support/http.js";
-import { createKey } from "../support/services.js";
+} from "../../console/harness.js";
+import { startUp, testFolder } from "../../local/stack.js";
+import { ask, startHttpServer } from "../../support/http.js";
+import { createKey } from "../../support/services.js";
 
 describe.skipIf(executablePath === undefined)("the console, deployed", () => {
   const world = useConsole();
