@@ -54,6 +54,23 @@ test.each<[string, string | Buffer, object?]>([
   ["padded quotes", CSV.replace(/[^,\n]+/g, ' "$&" ')],
   ["other headings", withHeader("User Name,E-mail,Name")],
   ["a repeated header", CSV.replace("007", `\ufeff${CSV.split("\n")[0]}\n007`)],
+  ["single quotes", CSV.replace(/[^,\n]+/g, "'$&'")],
+  ["headings with line breaks", withHeader('"User\nname","E-mail\r\naddress","Full\nname"')],
+  ["French headings", withHeader("Nom d’utilisateur,Adresse e-mail,Nom complet")],
+  ["a title in brackets", `[2024] Staff\n${CSV}`],
+  [
+    "a title whose quote a later row would close",
+    `"Staff\nusername,email,name,height\nada,a@x,Ada L,5"\n007,h@x,Hélène O’B,`,
+  ],
+  [
+    "joined files whose columns differ",
+    "username,email,name,team\nada,a@x,Ada L,A\nusername,email,team,name\n007,h@x,B,Hélène O’B",
+  ],
+  [
+    "a separator after each row",
+    "username,email,name,team\nada,a@x,Ada L,A,\n007,h@x,Hélène O’B,B,",
+  ],
+  ["a reply with another list first", `{"results":[],"users":${ARRAY}}`],
   ["a name in parts", "Surname|First name|Login|Mail\nL|Ada|ada|a@x\nO’B|Hélène|007|h@x"],
   [
     "chosen columns",
@@ -81,6 +98,10 @@ test.each<[string | Buffer, RegExp, object?]>(
     [withHeader("name,email,x"), /^line 1: .*--column username=/],
     [withHeader("username,email,E-Mail"), /"email" and "E-Mail".*--column email=/],
     [withHeader("username,email,name,surname"), /--column full_name=/],
+    [withHeader("username,email,Vorname,Name"), /--column full_name=/],
+    ['{"items":[],"username":"a","email":"a@x"}', /both a user and a list/],
+    [`{"data":{"users":${ARRAY}}}`, /pass that list alone/],
+    ["username,email,name,team\na,a@x,A,\nb,b@x,Lovelace, Ada,", /^3: has 5 cells/],
     [withHeader(""), /--header/],
     [CSV, /no column for id/, { keepIds: true }],
     [CSV, /no column for full_name/, { columns: { full_name: ["typo"] } }],
@@ -135,6 +156,27 @@ test("says what it leaves out or interprets", async () => {
   ).toEqual(['ignored column "a"', expect.stringContaining("more users than this file")]);
 });
 
+test.each([
+  ["a,a@x,Ada", /^line 2: has fewer cells/],
+  ["a,a@x,Lovelace, Ada,", /^line 2: has more cells/],
+  ['a,a@x,A,"B\nb,b@x,B,5"', /^line 2: .*may be other users/],
+  ["a,a@x,NULL,\nb,b@x,\\N,", /^line 2: full_name "NULL" may stand for no value/],
+  ["1.23457E+11,a@x,A,", /^line 2: username .* rounded/],
+  ['="007",a@x,A,', /^line 2: username .* quotes/],
+  ["a,a@x,O\\'Brien,", /^line 2: full_name .* escape/],
+  ["a,a@x,HÃ©lÃ¨ne,", /^line 2: full_name .* wrong encoding/],
+])("says once that %j may not be what was meant", async (rows, doubt) => {
+  expect((await read(`username,email,full_name,team\n${rows}`)).notes).toEqual([
+    'ignored column "team"',
+    expect.stringMatching(doubt),
+  ]);
+});
+
+test("between tabs, a quote that ends before its cell does is text", async () => {
+  const table = 'username\tname\temail\na\t"Bob" Smith\ta@x\nb\t"B ""C"""\tb@x';
+  expect((await read(table)).users).toEqual(['a/a@x/"Bob" Smith', 'b/b@x/B "C"']);
+});
+
 test("reads back any text that it, or a CSV library, wrote", async () => {
   const text = fc
     .string({ unit: fc.constantFrom(..."\"',;|=+-@\\{}[]: Né😀") })
@@ -176,6 +218,8 @@ test("a time is read only where it has one meaning", () => {
   expect(readTime("2024-07-01 12:00:00.123456", timeZoneNamed("Europe/Paris"))).toBe(
     "2024-07-01T10:00:00.123456Z",
   );
+  // As an export writes a time before 1970.
+  expect(readTime("-86400", undefined)).toBe("1969-12-31T00:00:00.000Z");
   expect(readTime("2024-07-01 12:00", undefined).problem).toContain("--time-zone");
   for (const text of ["01/02/2024", "2024-02-30T00:00:00Z", "45293", "20240102", "1.7E+09", "soon"])
     expect(readTime(text, timeZoneNamed("UTC")), text).toHaveProperty("problem");

@@ -14,7 +14,7 @@ export function readTime(
   text: string,
   zone: Intl.DateTimeFormat | undefined,
 ): string | { problem: string } {
-  if (/^\d{1,13}(\.\d+)?$/.test(text) && !DATE_AS_NUMBER.test(text)) {
+  if (/^(-\d{1,10}|\d{1,13})(\.\d+)?$/.test(text) && !DATE_AS_NUMBER.test(text)) {
     // As seconds, this would be after the year 5000.
     const isMilliseconds = Number(text) >= 1e11;
     return new Date(Number(text) * (isMilliseconds ? 1 : 1000)).toISOString();

@@ -1,5 +1,10 @@
 import { linesOf, MAX_ROW_LENGTH, type Text } from "./reading.js";
 
+export interface Dialect {
+  readonly separator: string;
+  readonly quote: string;
+}
+
 /** A row of a table and the line that it starts on. It has no cells if its quotes are wrong. */
 export interface TableRow {
   readonly line: number;
@@ -7,8 +12,11 @@ export interface TableRow {
 }
 
 /** The cells of a row. "open" if it ends inside quotes, and "broken" if text follows a closing one. */
-export function splitCells(row: string, separator: string): string[] | "open" | "broken" {
-  if (!row.includes('"')) return row.split(separator);
+export function splitCells(
+  row: string,
+  { separator, quote }: Dialect,
+): string[] | "open" | "broken" {
+  if (!row.includes(quote)) return row.split(separator);
   const cells: string[] = [];
   for (let start = 0; start <= row.length; ) {
     const cellEndFrom = (at: number): number => {
@@ -17,13 +25,15 @@ export function splitCells(row: string, separator: string): string[] | "open" | 
     };
     let end = cellEndFrom(start);
     let cell = row.slice(start, end);
-    if (cell.trimStart().startsWith('"')) {
-      const opening = row.indexOf('"', start);
-      const closing = closingQuote(row, opening + 1);
+    if (cell.trimStart().startsWith(quote)) {
+      const opening = row.indexOf(quote, start);
+      const closing = closingQuote(row, quote, opening + 1);
       if (closing < 0) return "open";
       end = cellEndFrom(closing);
-      if (row.slice(closing + 1, end).trim() !== "") return "broken";
-      cell = row.slice(opening + 1, closing).replaceAll('""', '"');
+      if (row.slice(closing + 1, end).trim() === "")
+        cell = row.slice(opening + 1, closing).replaceAll(quote + quote, quote);
+      // Much TSV knows no quotes, so there `"Bob" Smith` is text.
+      else if (separator !== "\t" || /[\t\n]/.test(row.slice(opening, end))) return "broken";
     }
     cells.push(cell);
     start = end + 1;
@@ -31,27 +41,32 @@ export function splitCells(row: string, separator: string): string[] | "open" | 
   return cells;
 }
 
-function closingQuote(text: string, from: number): number {
-  let at = text.indexOf('"', from);
-  while (at >= 0 && text[at + 1] === '"') at = text.indexOf('"', at + 2);
+function closingQuote(text: string, quote: string, from: number): number {
+  let at = text.indexOf(quote, from);
+  while (at >= 0 && text[at + 1] === quote) at = text.indexOf(quote, at + 2);
   return at;
 }
 
 /**
- * The rows of a table. A stray quote costs one line: reading goes on at the next, where a CSV
- * library would stop, or take the following rows for part of a cell.
+ * The rows of a table from a line on. A stray quote costs one line: reading goes on at the next.
+ * csv-parse would stop there, or with its lenient options lose the rows up to the next quote.
  */
-export async function* tableRowsOf(text: Text, separator: string): AsyncGenerator<TableRow[]> {
+export async function* tableRowsOf(
+  text: Text,
+  dialect: Dialect,
+  firstLine: number,
+): AsyncGenerator<TableRow[]> {
   let line = 1;
   // The lines of a row whose quotes are still open.
   let held: string[] = [];
   let heldLength = 0;
 
   function* add(next: string): Generator<TableRow> {
+    if (line < firstLine) return void line++;
     held.push(next);
     heldLength += next.length + 1;
-    const isStillOpen = held.length > 1 && splitCells(`"${next}`, separator) === "open";
-    const cells = isStillOpen ? "open" : splitCells(held.join("\n"), separator);
+    const isStillOpen = held.length > 1 && splitCells(dialect.quote + next, dialect) === "open";
+    const cells = isStillOpen ? "open" : splitCells(held.join("\n"), dialect);
     if (cells === "broken" || heldLength > MAX_ROW_LENGTH + 1) yield* dropFirstLine();
     else if (cells !== "open") {
       yield { line, cells };

@@ -9,25 +9,31 @@ export type Columns = Readonly<Record<GivenField, readonly number[]>>;
 const HEADINGS: Readonly<Record<GivenField, readonly RegExp[]>> = {
   username: [
     /^usernames?$/,
-    /^(user|login|loginname|userlogin|handle|screenname|accountname|benutzername|nomdutilisateur|nombredeusuario)$/,
+    /^(user|login|loginname|userlogin|handle|screenname|accountname|benutzername|nomdutilisateur|nombredeusuario|usuario)$/,
   ],
   email: [
     /^emails?(address(es)?)?$/,
-    /^(mail|mailaddress|emailaddr|emailadresse|useremail|primaryemail|courriel)$/,
+    /^(mail|mailaddress|emailaddr|emailadresse|useremail|primaryemail|courriel|adressee?mail|correo|correoelectronico)$/,
   ],
-  full_name: [/^fullnames?$/, /^(displayname|realname)$/],
+  full_name: [/^fullnames?$/, /^(displayname|realname|nomcomplet|nombrecompleto)$/],
   id: [/^id$/, /^userid$/],
   created_at: [/^createdat$/, /^(created|createdon|createtime|createddate|datecreated)$/],
   updated_at: [/^updatedat$/, /^(updated|updatedon|updatetime|modified|modifiedat|lastmodified)$/],
 };
-const NAME_PARTS = [/^(first|given|fore)name$/, /^middlename$/, /^(last|family|sur)name$/];
+const NAME_PARTS = [
+  /^((first|given|fore|vor)name|prenom)$/,
+  /^middlename$/,
+  /^((last|family|sur|nach)name|nom)$/,
+];
 
 export const givenFields = Object.keys(HEADINGS) as readonly GivenField[];
 const KEPT_FIELDS: readonly GivenField[] = ["id", "created_at", "updated_at"];
 
-/** A heading without its case, spaces and punctuation. */
+/** A heading without its case, accents, spaces and punctuation. */
 function bare(heading: string): string {
-  return fold(heading.slice(0, 200)).replace(/[^\p{L}\p{N}]/gu, "");
+  return fold(heading.slice(0, 200))
+    .normalize("NFD")
+    .replace(/[^\p{L}\p{N}]/gu, "");
 }
 
 /** The positions of the headings that may hold a field. More than one is ambiguous. */

@@ -15,20 +15,28 @@ export interface JsonValue {
 const STRING = String.raw`"[^"\\\n]*(?:\\.[^"\\\n]*)*"`;
 // A lone quote is a string that does not end on its line.
 const TOKEN = new RegExp(`${STRING}|["{}[\\]:,]`, "g");
-const LIST_KEY = /^"(users|data|items|results|records)"$/i;
-const USER_KEY = /^"(e-?mail|user_?name)"$/i;
+const LIST_KEY = /^"(users|data|items|results|records|people|members|rows)"$/i;
+const USER_KEY = /^"((e-?)?mail|user[_ ]?name|login)"$/i;
 
 interface Scan {
   /** Where the value ends, or where its list of users starts. Undefined if the text ends first. */
   readonly end: number | undefined;
   readonly opensList: boolean;
+  /** Whether the outermost object has a key that a user has. */
+  readonly isUser: boolean;
   /** The keys of the outermost object, counting repeats. */
   readonly keys: number;
 }
 
 /** Follows the brackets of the value that starts a text. JSON.parse checks the rest. */
 export function scanValue(text: string, mayHoldList: boolean): Scan {
-  let [depth, keys, key, previous, isUser] = [0, 0, "", "", !mayHoldList];
+  let [depth, keys, key, previous, isUser] = [0, 0, "", "", false];
+  const endingAt = (end: number | undefined, opensList: boolean = false): Scan => ({
+    end,
+    opensList,
+    isUser,
+    keys,
+  });
   TOKEN.lastIndex = 0;
   for (let match = TOKEN.exec(text); match !== null && match[0] !== '"'; match = TOKEN.exec(text)) {
     const [token] = match;
@@ -37,16 +45,14 @@ export function scanValue(text: string, mayHoldList: boolean): Scan {
       key = previous;
       isUser ||= USER_KEY.test(key);
     }
-    if (depth === 1 && token === "[" && !isUser && LIST_KEY.test(key))
-      return { end: TOKEN.lastIndex, opensList: true, keys };
+    if (mayHoldList && depth === 1 && token === "[" && !isUser && LIST_KEY.test(key))
+      return endingAt(TOKEN.lastIndex, true);
     if (token === "{" || token === "[") depth++;
-    else if (depth === 0 && ",]}".includes(token))
-      return { end: match.index, opensList: false, keys };
-    else if ((token === "}" || token === "]") && --depth === 0)
-      return { end: TOKEN.lastIndex, opensList: false, keys };
+    else if (depth === 0 && ",]}".includes(token)) return endingAt(match.index);
+    else if ((token === "}" || token === "]") && --depth === 0) return endingAt(TOKEN.lastIndex);
     previous = token;
   }
-  return { end: undefined, opensList: false, keys };
+  return endingAt(undefined);
 }
 
 /** The users in a run of arrays, list replies and lone objects, none of which is held whole. */
@@ -74,7 +80,15 @@ export async function* jsonValuesOf(
       else {
         // With its brace put back, the end of a reply is an object too.
         const brace = place === "reply's end" ? "{" : "";
-        const { end, opensList } = scanValue(brace + rest, place === "outside");
+        const { end, opensList, isUser } = scanValue(
+          brace + rest,
+          place === "outside" || brace !== "",
+        );
+        if (brace && isUser)
+          throw unreadable(
+            line,
+            "an object is both a user and a list of users; put the users in one array, as jq --slurp does",
+          );
         if (end === 0 || (place === "outside" && rest[0] !== "{"))
           throw unreadable(line, "the JSON goes on with something that is not a user or a list");
         refuseIfTooLong(end ?? rest.length, line);
@@ -82,7 +96,7 @@ export async function* jsonValuesOf(
         const value = { line, json: take(end - brace.length) };
         if (opensList || brace) {
           const hasToken = /"next_?page_?token"\s*:\s*"[^"]/i.test(value.json);
-          hasMorePages = hasToken || (!opensList && hasMorePages);
+          hasMorePages = hasToken || (brace !== "" && hasMorePages);
           place = opensList ? "reply's list" : "outside";
         } else yield value;
         continue;

@@ -4,6 +4,9 @@ import { type JsonValue, scanValue } from "./json-values.js";
 import { linesOf, type ReadOptions, type Text } from "./reading.js";
 
 const MAX_SHAPES = 1000;
+const NO_USER =
+  "has no username and no email; name their keys with --column FIELD=KEY, or if this object " +
+  "wraps the list of users, pass that list alone";
 
 /** Each line that is not empty. A broken one spoils no other. */
 export async function* jsonLinesOf(text: Text): AsyncGenerator<JsonValue[]> {
@@ -36,6 +39,7 @@ export async function* readJson(
     if (scanValue(json, false).keys > values.length) return { line, fault: "has a key twice" };
     const columns = columnsOf(Object.keys(object));
     if (typeof columns === "string") return { line, fault: columns };
+    if (columns.username.length + columns.email.length === 0) return { line, fault: NO_USER };
     const wrong = givenFields.find((field) =>
       columns[field].some((at) => !isText(values[at], field)),
     );

@@ -1,88 +1,80 @@
 import { StartupError } from "../../../kit/index.js";
 import type { FileRow } from "../domain/given-user.js";
-import { splitCells, type TableRow, tableRowsOf } from "./cells.js";
-import { type Columns, candidatesFor, findColumns, givenFields, pickFields } from "./columns.js";
+import { type TableRow, tableRowsOf } from "./cells.js";
+import { type Columns, findColumns, givenFields, pickFields } from "./columns.js";
 import { unguardFormula } from "./formulas.js";
-import {
-  MAX_ROW_LENGTH,
-  peek,
-  type ReadOptions,
-  refuseIfTooLong,
-  shown,
-  type Text,
-  unreadable,
-} from "./reading.js";
+import { type Header, isHeader, readHeader } from "./header.js";
+import { type ReadOptions, shown, type Text } from "./reading.js";
 
-const SEPARATORS = [",", ";", "\t", "|", ":"];
-const HEADER_WITHIN_LINES = 100;
+type RowReader = (line: number, cells: string[]) => FileRow;
 
-interface Header {
-  /** 0 if it was given by the operator. */
-  readonly line: number;
-  readonly separator: string;
-  readonly headings: string[];
-}
-
-/** The rows of CSV or TSV, whose header is the first line that names a username and an email. */
+/** The rows of CSV or TSV. */
 export async function* readTable(source: Text, options: ReadOptions): AsyncGenerator<FileRow[]> {
-  const [head, text] = await peek(source, (pieces) => {
-    const lines = pieces.join("").split("\n");
-    const isAll =
-      lines.length > HEADER_WITHIN_LINES || (lines.at(-1) ?? "").length > MAX_ROW_LENGTH;
-    return isAll || findHeader(lines.slice(0, -1), options) !== undefined;
-  });
-  const lines = head.join("").split("\n", HEADER_WITHIN_LINES);
-  const header = findHeader(lines, options);
-  if (header === undefined) throw noHeader(lines, options);
-  for (const [index, title] of lines.slice(0, Math.max(header.line - 1, 0)).entries())
-    if (/[^\s,;|"]/.test(title))
-      options.note(`ignored line ${index + 1}, above the header: ${shown(title)}`);
+  const [header, text] = await readHeader(source, options);
+  let readRow = createRowReader(header, options);
 
-  const columns = columnsOf(header, options);
-  for await (const rows of tableRowsOf(text, header.separator))
-    yield rows.flatMap((row) => (row.line > header.line ? toFileRow(row, header, columns) : []));
-}
-
-function findHeader(lines: string[], options: ReadOptions): Header | undefined {
-  const given = options.header?.split(",");
-  for (const [index, line] of lines.slice(0, HEADER_WITHIN_LINES).entries()) {
-    refuseIfTooLong(line.length, index + 1);
-    for (const separator of SEPARATORS) {
-      const cells = splitCells(line, separator);
-      if (typeof cells === "string") continue;
-      if (given !== undefined) {
-        if (cells.length === given.length) return { line: 0, separator, headings: given };
-      } else if (lacking(cells, options).length === 0) {
-        const width = cells.findLastIndex((cell) => cell.trim() !== "") + 1;
-        return { line: index + 1, separator, headings: cells.slice(0, width) };
-      }
+  function toFileRow({ line, cells }: TableRow): FileRow | [] {
+    if (cells === undefined) {
+      const fix = `inside quotes, write ${header.quote} as ${header.quote.repeat(2)}`;
+      return { line, fault: `a quote is not closed at the end of its cell; ${fix}` };
     }
+    if (line === header.line || widthOf(cells) === 0) return [];
+    // Files that were joined each bring a header, and their columns may be in another order.
+    if (cells.some((cell) => cell.includes("@")) || !isHeader(cells, options))
+      return readRow(line, cells);
+    if (options.header === undefined) readRow = createRowReader({ ...header, cells }, options);
+    else options.note(`ignored line ${line}, a header, in favour of --header`);
+    return [];
   }
-  return undefined;
+
+  for await (const rows of tableRowsOf(text, header, header.line)) yield rows.flatMap(toFileRow);
 }
 
-function lacking(headings: string[], options: ReadOptions): string[] {
-  const required = ["username", "email"] as const;
-  return required.filter((field) => candidatesFor(field, headings, options).length === 0);
+/** The number of cells, without the empty ones at the end. */
+function widthOf(cells: string[]): number {
+  return cells.findLastIndex((cell) => cell.trim() !== "") + 1;
 }
 
-function noHeader(lines: string[], options: ReadOptions): StartupError {
-  if (options.header !== undefined)
-    return new StartupError("no row has as many cells as --header has names");
-  for (const [index, line] of lines.entries()) {
-    const [field, other] = lacking(line.split(/[,;\t|]/), options);
-    if (field === undefined || other !== undefined) continue;
-    const fix = `name the one that holds it with --column ${field}=NAME`;
-    return unreadable(index + 1, `${shown(line)} has no ${field} column; ${fix}`);
-  }
-  return new StartupError(
-    `no header names a username and an email in the first ${HEADER_WITHIN_LINES} lines, with commas, ` +
-      "semicolons, tabs, bars or colons between; use --column username=NAME --column email=NAME, " +
-      "or if there is no header, --header username,email,full_name",
-  );
+function createRowReader(header: Header, options: ReadOptions): RowReader {
+  const { separator } = header;
+  const width = widthOf(header.cells);
+  const columns = columnsOf(header.cells.slice(0, width), options);
+  // The rest of such a name, after a separator that lacks quotes, would pass for the next column.
+  const mayCutName = columns.full_name.some((at) => at < width - 1);
+  let hasSeenExactRow = false;
+  const said = new Set<string>();
+  const noteFirst = (line: number, message: string): void => {
+    if (!said.has(message)) options.note(`line ${line}: ${message}`);
+    said.add(message);
+  };
+
+  return (line, cells) => {
+    const mayBeShifted = mayCutName && cells.length > header.cells.length;
+    if (widthOf(cells) > width || (mayBeShifted && hasSeenExactRow)) {
+      const count = mayBeShifted ? cells.length : widthOf(cells);
+      const fix = `put a text that holds ${shown(separator)} in quotes`;
+      return { line, fault: `has ${count} cells and the header has ${width}; ${fix}` };
+    }
+    hasSeenExactRow ||= cells.length === header.cells.length;
+    if (mayBeShifted)
+      noteFirst(line, "has more cells than the header; empty ones at the end of a row are ignored");
+    if (cells.length < width)
+      noteFirst(
+        line,
+        "has fewer cells than the header; those at the end of a row are read as empty",
+      );
+    if (cells.some((cell) => cell.includes("\n") && cell.includes("@") && cell.includes(separator)))
+      options.note(`line ${line}: a cell in quotes runs on over lines that may be other users`);
+    const user = pickFields(columns, (at) => {
+      const cell = cells[at] ?? "";
+      // PostgreSQL and MySQL write NULL as \N between tabs.
+      return separator === "\t" && cell === "\\N" ? "" : unguardFormula(cell);
+    });
+    return { line, user };
+  };
 }
 
-function columnsOf({ headings }: Header, options: ReadOptions): Columns {
+function columnsOf(headings: string[], options: ReadOptions): Columns {
   const columns = findColumns(headings, options);
   if (typeof columns === "string") throw new StartupError(columns);
   for (const field of givenFields) {
@@ -94,26 +86,4 @@ function columnsOf({ headings }: Header, options: ReadOptions): Columns {
     );
   }
   return columns;
-}
-
-function toFileRow({ line, cells }: TableRow, header: Header, columns: Columns): FileRow | [] {
-  const { headings, separator } = header;
-  if (cells === undefined)
-    return {
-      line,
-      fault: 'a quote is not closed at the end of its cell; inside quotes, write " as ""',
-    };
-  const width = cells.findLastIndex((cell) => cell.trim() !== "") + 1;
-  // Files that were joined repeat their header.
-  if (width === 0 || headings.every((name, at) => name.trim() === cells[at]?.trim())) return [];
-  if (width > headings.length) {
-    const fix = `put a text that holds ${shown(separator)} in quotes`;
-    return { line, fault: `has ${width} cells and the header has ${headings.length}; ${fix}` };
-  }
-  const user = pickFields(columns, (at) => {
-    const cell = cells[at] ?? "";
-    // PostgreSQL and MySQL write NULL as \N between tabs.
-    return separator === "\t" && cell === "\\N" ? "" : unguardFormula(cell);
-  });
-  return { line, user };
 }

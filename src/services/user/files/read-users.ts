@@ -1,6 +1,7 @@
 import { StartupError } from "../../../kit/index.js";
 import type { FileRow } from "../domain/given-user.js";
 import { decode } from "./decode.js";
+import { withDoubtsNoted } from "./doubts.js";
 import { jsonValuesOf, scanValue } from "./json-values.js";
 import { jsonLinesOf, readJson } from "./read-json.js";
 import { readTable } from "./read-table.js";
@@ -10,11 +11,17 @@ const HEAD_LENGTH = 16_384;
 const MAX_NOTES = 200;
 
 /** The rows of a file of users, a piece at a time. Its content tells its format, not its name. */
-export async function* readUsers(
+export function readUsers(
   bytes: AsyncIterable<Buffer>,
   given: ReadOptions,
 ): AsyncGenerator<FileRow[]> {
-  const options = { ...given, note: onceEach(given.note) };
+  return withDoubtsNoted(readRows(bytes, { ...given, note: onceEach(given.note) }), given.note);
+}
+
+async function* readRows(
+  bytes: AsyncIterable<Buffer>,
+  options: ReadOptions,
+): AsyncGenerator<FileRow[]> {
   const [pieces, text] = await peek(decode(bytes, options.encoding), (pieces) => {
     const head = pieces.join("");
     return head.length > HEAD_LENGTH || /\n\s*\S/.test(head.trimStart());
@@ -30,7 +37,7 @@ export async function* readUsers(
     );
 
   if (isJsonLines(head)) yield* readJson(jsonLinesOf(text), options);
-  else if (/^(\{|\[\s*([{[\]"]|null|\d+\s*[,\]]|$))/.test(head))
+  else if (/^(\{|\[\s*([{[\]"]|null|\d+\s*,|$))/.test(head))
     yield* readJson(jsonValuesOf(text, options), options);
   else yield* readTable(text, options);
 }

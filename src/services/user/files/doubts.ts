@@ -1,0 +1,41 @@
+import type { FileRow } from "../domain/given-user.js";
+import { type ReadOptions, shown } from "./reading.js";
+
+// Each is valid text, and may be meant. So it is kept, and pointed out.
+const DOUBTS: readonly [pattern: RegExp, doubt: string][] = [
+  [/^(NULL|\\N|#N\/A|#NAME\?|#REF!|#VALUE!)$/, "may stand for no value"],
+  [/^\d([.,]\d+)?E\+\d+$/, "may be a number that a spreadsheet rounded"],
+  [/^'.*'$|^=".*"$/, "has quotes that may not be part of it"],
+  [/\\['"]/, "has a backslash that may be an escape"],
+  [/[ÂÃ][\xa0-\xbf]|â€|\ufffd/, "may have been read or saved in the wrong encoding"],
+];
+const ANY_DOUBT = new RegExp(DOUBTS.map(([{ source }]) => source).join("|"));
+
+/** Passes rows on, and notes the first text of each kind that the program which saved it may have spoilt. */
+export async function* withDoubtsNoted(
+  pieces: AsyncIterable<FileRow[]>,
+  note: ReadOptions["note"],
+): AsyncGenerator<FileRow[]> {
+  const unsaid = new Set(DOUBTS);
+
+  function check(line: number, field: string, text: string): void {
+    if (!ANY_DOUBT.test(text)) return;
+    for (const kind of unsaid) {
+      const [pattern, doubt] = kind;
+      if (!pattern.test(text)) continue;
+      unsaid.delete(kind);
+      note(
+        `line ${line}: ${field} ${shown(text)} ${doubt}; it and any like it are read as they are`,
+      );
+    }
+  }
+
+  for await (const rows of pieces) {
+    for (const row of rows) {
+      if ("fault" in row) continue;
+      for (const field of ["username", "email", "full_name"] as const)
+        check(row.line, field, row.user[field]);
+    }
+    yield rows;
+  }
+}
