@@ -1,5 +1,6 @@
 import fc from "fast-check";
-import { afterAll, beforeAll, beforeEach, expect, test } from "vitest";
+import pg from "pg";
+import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from "vitest";
 import { createTestDatabase, type TestDatabase } from "../../support/database.js";
 import { ask } from "../../support/http.js";
 import { startApp, untilHealthy } from "../../support/services.js";
@@ -163,4 +164,17 @@ test("gives the same figures when the table is partitioned by time", async () =>
     CREATE TABLE early PARTITION OF call_logs FOR VALUES FROM (MINVALUE) TO ('2026-03-29T01:07Z');
     CREATE TABLE late PARTITION OF call_logs DEFAULT`);
   await checkAgainstModel();
+});
+
+test("a summary that runs out of time says so, and not that the database is away", async () => {
+  const url = `${database.url}${database.url.includes("?") ? "&" : "?"}statement_timeout=1000`;
+  const hasty = await startApp("caller", { DATABASE_URL: url, CALLER_RETENTION_DAYS: "0" });
+  onTestFinished(() => hasty.stop());
+  await untilHealthy(hasty);
+  const holder = new pg.Client(database.url);
+  await holder.connect();
+  onTestFinished(() => holder.end());
+  await holder.query("BEGIN; LOCK call_logs");
+  const { status, json } = await ask(hasty.url, "/api/v1/calls/summary");
+  expect([status, json.reason]).toEqual([504, "SUMMARY_TOO_SLOW"]);
 });

@@ -3,7 +3,7 @@ import type {
   SummarizeCallsRequest,
   SummarizeCallsResponse,
 } from "../../../gen/caller/v1/caller_pb.js";
-import { invalidInput, type Plain } from "../../../kit/index.js";
+import { DomainError, invalidInput, type Plain } from "../../../kit/index.js";
 import { readFilter } from "./filter.js";
 import type { CallFilter } from "./ports.js";
 
@@ -57,6 +57,11 @@ export async function summarize(
     bucketSeconds,
     buckets: starts.map((start) => ({ start, figures: figuresAt.get(start) ?? NO_CALLS })),
   };
+}
+
+export function summaryTooSlow(): DomainError {
+  const message = "the summary took too long; ask for a shorter window, or for one host";
+  return new DomainError("deadline_exceeded", "SUMMARY_TOO_SLOW", message);
 }
 
 function checkWindow(since: string, until: string): void {

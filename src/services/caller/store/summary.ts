@@ -1,37 +1,42 @@
 import type { CallFigures } from "../../../gen/caller/v1/caller_pb.js";
 import type { Database, Plain } from "../../../kit/index.js";
 import type { CallFilter } from "../domain/ports.js";
-import type { StoredSummary } from "../domain/summary.js";
+import { type StoredSummary, summaryTooSlow } from "../domain/summary.js";
 import { type Bind, conditionsOf } from "./conditions.js";
 
 const TOP = 10;
 // Inside the 28 s that the gateway waits.
 const TIMEOUT_MS = 20_000;
+const QUERY_CANCELED = "57014";
 
 // The planner cannot tell that a million rows make few groups, so it would sort them on disk and
-// compile the query first. These settings end with the transaction.
-const PLAN_FOR_FEW_GROUPS = `
+// compile the query first. The server keeps the time, or a shorter one of its own, so that a slow
+// summary can be told from a silent server. These settings end with the transaction.
+const SETTINGS = `
   SELECT set_config('enable_sort', 'off', true), set_config('jit', 'off', true),
-    set_config('work_mem', '64MB', true)`;
+    set_config('work_mem', '64MB', true),
+    set_config('statement_timeout', least(${TIMEOUT_MS}, nullif(setting::int, 0))::text, true)
+  FROM pg_settings WHERE name = 'statement_timeout'`;
 
 /** A URL's part between `//` and its path or query. Far cheaper than call_log_host's pattern. */
 const authorityOf = (url: string): string => `split_part(split_part(${url}, '/', 3), '?', 1)`;
 const hostAt = (authority: string): string => `call_log_host('http://' || ${authority})`;
 const secondsAt = (time: string): string => `floor(extract(epoch FROM ${time}))`;
 
-/** As `numeric`, whose text does not depend on extra_float_digits. */
+/** In the whole microseconds that calls are timed in. Integers sort faster than floats. */
 const percentilesOf = (durations: string): string => `(
-  SELECT (percentile_disc(ARRAY[0.5, 0.95]) WITHIN GROUP (ORDER BY ms))::numeric[]
-  FROM (${durations}) AS durations (ms))`;
+  SELECT percentile_disc(ARRAY[0.5, 0.95]) WITHIN GROUP (ORDER BY micros)
+  FROM (${durations}) AS durations (micros))`;
 
 /** One statement, so that all figures are of one moment. It reads the rows twice. */
 const summarySql = (where: string, bucketSeconds: string): string => `
   WITH by_time AS MATERIALIZED (
-    SELECT floor(date_part('epoch', created_at) / ${bucketSeconds}::float8) AS bucket,
+    SELECT date_bin(make_interval(secs => ${bucketSeconds}), created_at, 'epoch') AS start,
       count(*) AS calls,
       count(*) FILTER (WHERE status_code = 0) AS failures,
       count(*) FILTER (WHERE status_code >= 400) AS http_errors,
-      array_agg(duration_ms) FILTER (WHERE status_code <> 0 AND duration_ms IS NOT NULL) AS durations
+      array_agg((1000 * duration_ms)::int8)
+        FILTER (WHERE status_code <> 0 AND duration_ms IS NOT NULL) AS durations
     FROM call_logs WHERE ${where} GROUP BY 1
   ), by_target AS MATERIALIZED (
     -- Rows from the Go service have no host. It is worked out once for each group, further down.
@@ -59,7 +64,7 @@ const summarySql = (where: string, bucketSeconds: string): string => `
     json_build_array(
       coalesce(sum(calls), 0), coalesce(sum(failures), 0), coalesce(sum(http_errors), 0),
       ${percentilesOf("SELECT unnest(durations) FROM by_time")}) AS total,
-    json_agg(json_build_array(bucket::int8, json_build_array(
+    json_agg(json_build_array(${secondsAt("start")}, json_build_array(
       calls, failures, http_errors, ${percentilesOf("SELECT unnest(durations)")}))) AS buckets,
     (SELECT json_agg(hosts ORDER BY calls DESC, host) FROM hosts) AS hosts,
     (SELECT json_agg(reasons ORDER BY calls DESC, reason) FROM reasons) AS reasons,
@@ -71,7 +76,7 @@ type Figures = [calls: number, failures: number, httpErrors: number, percentiles
 /** An empty list arrives as null. */
 interface SummaryRow {
   readonly total: Figures;
-  readonly buckets: [bucket: number, figures: Figures][] | null;
+  readonly buckets: [start: number, figures: Figures][] | null;
   readonly hosts: { host: string | null; calls: number; failures: number }[] | null;
   readonly reasons: { reason: string; calls: number }[] | null;
   readonly certificates: { host: string | null; expires: number; seen: number }[] | null;
@@ -85,16 +90,21 @@ export async function summarizeCalls(
   const values: unknown[] = [];
   const bind: Bind = (value) => `$${values.push(value)}`;
   const sql = summarySql(conditionsOf(filter, bind).join(" AND "), bind(bucketSeconds));
-  const rows = await database.transaction(async (transaction) => {
-    await transaction.query(PLAN_FOR_FEW_GROUPS);
-    return transaction.query<SummaryRow>(sql, values, { timeoutMs: TIMEOUT_MS });
-  });
+  const rows = await database
+    .transaction(async (transaction) => {
+      await transaction.query(SETTINGS);
+      return transaction.query<SummaryRow>(sql, values, { timeoutMs: TIMEOUT_MS + 2000 });
+    })
+    .catch((error: Error) => {
+      const { code } = (error.cause ?? {}) as { code?: string };
+      throw code === QUERY_CANCELED ? summaryTooSlow() : error;
+    });
   // An aggregate without GROUP BY always gives one row.
   const { total, buckets, hosts, reasons, certificates } = rows[0] as SummaryRow;
   return {
     total: toFigures(total),
-    buckets: (buckets ?? []).map(([bucket, figures]) => ({
-      start: BigInt(bucket * bucketSeconds),
+    buckets: (buckets ?? []).map(([start, figures]) => ({
+      start: BigInt(start),
       figures: toFigures(figures),
     })),
     hosts: (hosts ?? []).map(({ host, calls, failures }) => ({
@@ -112,12 +122,12 @@ export async function summarizeCalls(
 }
 
 function toFigures([calls, failures, httpErrors, percentiles]: Figures): Plain<CallFigures> {
-  const [p50Ms = 0, p95Ms = 0] = percentiles ?? [];
+  const [p50 = 0, p95 = 0] = percentiles ?? [];
   return {
     calls: BigInt(calls),
     failures: BigInt(failures),
     httpErrors: BigInt(httpErrors),
-    p50Ms,
-    p95Ms,
+    p50Ms: p50 / 1000,
+    p95Ms: p95 / 1000,
   };
 }
