@@ -93,16 +93,25 @@ BEGIN
 END
 $do$;
 
--- What the index holds of a search form: each run of three characters, and with Chinese, Japanese
+-- What the index holds of a search form: each pair of characters, and with Chinese, Japanese
 -- or Korean each character too. pg_trgm will not do, since the locale decides what it calls a letter.
 CREATE FUNCTION user_search_grams(form text) RETURNS text[]
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
   grams text[] := CASE WHEN form ~ '[\u2e80-\U0003ffff]' THEN string_to_array(form, NULL) ELSE '{}' END;
 BEGIN
-  FOR place IN 1 .. length(form) - 2 LOOP
-    grams := array_append(grams, substr(form, place, 3));
+  FOR place IN 1 .. length(form) - 1 LOOP
+    grams := array_append(grams, substr(form, place, 2));
   END LOOP;
   RETURN grams;
 END
 $$;
+
+-- pg_trgm cannot look up two letters, as in Xu or Ng, but can look them up with each thing that may
+-- follow: the end, or an ASCII character. Before any other character, they are in a search form.
+CREATE FUNCTION user_search_pair_patterns(pair text) RETURNS text[]
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN ARRAY(
+  SELECT '%' || pair || E'\\' || chr(code) || '%' FROM generate_series(10, 126) AS code
+  WHERE code = 10 OR code >= 32 AND code NOT BETWEEN ascii('A') AND ascii('Z')
+) || ('%' || pair);

@@ -207,6 +207,31 @@ test("either gateway gives the same replies before either version of the service
   }
 });
 
+test("search finds the users that the release wrote before the upgrade, and writes after it", async () => {
+  const database = await createTestDatabase();
+  onTestFinished(database.drop);
+  const env = { DATABASE_URL: database.url };
+  const old = await startService(released, "user", env);
+  await eventually(async () => (await fetch(`${old.url}/healthz`)).ok);
+  const create = (username: string, full_name: string) =>
+    ask(old.url, "/api/v1/users", { body: { username, email: `${username}@x`, full_name } });
+  await create("before", "Hélène Weiß");
+
+  await run(process.execPath, [CLI, "migrate"], { env });
+  const current = await startService(CLI, "user", env);
+  await eventually(async () => (await fetch(`${current.url}/healthz`)).ok);
+  const find = async (search: string) =>
+    (await ask(current.url, `/api/v1/users?${new URLSearchParams({ search })}`)).json.users.map(
+      ({ username }) => username,
+    );
+  expect(await find("weiss helene")).toEqual(["before"]);
+
+  await create("after", "Seán O’Brien 山田");
+  await ask(old.url, "/api/v1/users/usr_1", { method: "PATCH", body: { full_name: "Zoë Xu" } });
+  expect(await find("obrien sean 田")).toEqual(["after"]);
+  expect([await find("xu zoe"), await find("helene")]).toEqual([["before"], []]);
+});
+
 test("openapi.json keeps all that the release had, words and examples aside", () => {
   const read = (file: string) =>
     JSON.parse(readFileSync(file, "utf8"), (key, value) => {

@@ -43,11 +43,12 @@ export async function expectFlatCosts(small: number, large: number) {
       UNLIMITED,
     );
     await pool.query(
-      `UPDATE users SET full_name_key = CASE id WHEN $1 - 10 THEN 'hélène пётр 山田' ELSE 'é' || full_name_key END
+      `UPDATE users SET full_name_key = CASE id WHEN $1 - 10 THEN 'hélène пётр ян 山田' ELSE 'é' || full_name_key END
        WHERE id > $2 AND id % 10 = 0`,
       [size, from],
       UNLIMITED,
     );
+    await pool.query("UPDATE users SET full_name_key = 'wei xu' WHERE id = $1", [size - 9]);
     await pool.query("VACUUM ANALYZE users", [], UNLIMITED);
     const [{ full_name }] = await database.query("SELECT full_name FROM users WHERE id = $1", [
       size - 7,
@@ -74,6 +75,8 @@ export async function expectFlatCosts(small: number, large: number) {
       "plain search": [search(full_name.slice(1), "u"), "users_search", 1],
       "accented search": [search("helene"), "users_search_forms", named],
       "Cyrillic search": [search("петр"), "users_search_forms", named],
+      "two letters": [search("xu"), "users_search", named],
+      "two Cyrillic letters": [search("ян"), "users_search_forms", named],
       "Chinese search": [search("山"), "users_search_forms", named],
     } as const;
     const pages: Record<string, number> = {};

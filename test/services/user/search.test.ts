@@ -26,6 +26,8 @@ const TYPED = {
   "Pat O´Neil": ["o'neil"],
   "Jean–Luc Picard": ["jean-luc", "luc jean", "jeanluc", "“Picard”", "J.-L. Picard"],
   "Min-jun Park": ["min‑jun", "minjun", "min—jun"],
+  "Wei Xu": ["xu", "XÚ", "xu wei"],
+  "Zv. Mc-Oy Vj+k Fzé": ["zv", "mc", "oy", "vj", "fz"],
   "Rene Plain": ["René plaîn"],
   "Ｗｉｄｅ ﬁsh": ["wide fish"],
   "Пётр Семёнов": ["петр семенов", "СЕМЁН", "пе"],

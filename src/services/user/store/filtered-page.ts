@@ -51,9 +51,17 @@ function testsOf(word: string, pattern: string): { indexed: string; exact: strin
   const form = formOf(word);
   const grams = `user_search_grams(${form})`;
   const inKeys = `octet_length(${form}) = length(${form}) AND ${KEYS} LIKE ${formOf(pattern)}`;
-  const inKeysOr = (test: string): string => `(${inKeys} OR ${CHANGED_KEYS} <> '' AND ${test})`;
+  // strpos only spares most rows the many patterns.
+  const inIndexedKeys = `CASE WHEN ${form} ~ '^[a-z0-9]{2}$'
+    THEN strpos(${KEYS}, ${form}) > 0 AND ${KEYS} LIKE ANY (user_search_pair_patterns(${form}))
+    ELSE ${inKeys} END`;
+  const inForms = (test: string): string => `${CHANGED_KEYS} <> '' AND ${test}`;
+  const hasGrams = `user_search_grams(${FORMS}) @> ${grams}`;
+  // The planner has no statistics on grams. It takes one for so common that, in a large table, it
+  // would rather scan for a page of matches. Asking twice makes it expect few, and use the index.
+  const inIndexedForms = inForms(`${hasGrams} AND ${hasGrams}`);
   return {
-    indexed: `(${grams} = '{}' OR ${inKeysOr(`user_search_grams(${FORMS}) @> ${grams}`)})`,
-    exact: inKeysOr(`strpos(${FORMS}, ${form}) > 0`),
+    indexed: `(${grams} = '{}' OR ${inIndexedKeys} OR ${inIndexedForms})`,
+    exact: `(${inKeys} OR ${inForms(`strpos(${FORMS}, ${form}) > 0`)})`,
   };
 }
