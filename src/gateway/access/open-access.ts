@@ -49,6 +49,7 @@ export async function openAccess(wiring: Wiring): Promise<GatewayAccess> {
     metrics.add({
       name: "twotier_rate_limit_shared",
       help: "1 while replicas share the rate limit through Redis.",
+      aggregator: "min",
       read: () => Number(counter.isShared()),
     });
   }

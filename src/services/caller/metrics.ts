@@ -18,16 +18,20 @@ export function measuresOf(stats: () => CallerStats): Measure[] {
     measure("call_refusals_total", "refusals", "Calls refused by policy.", "reason"),
     measure("journal_backlog_records", "backlogRecords", "Calls that wait for the database."),
     measure("journal_backlog_bytes", "backlogBytes", "Bytes of calls that wait for the database."),
-    measure(
-      "journal_oldest_age_seconds",
-      "oldestPendingSeconds",
-      "Age of the oldest waiting call.",
-    ),
+    {
+      ...measure(
+        "journal_oldest_age_seconds",
+        "oldestPendingSeconds",
+        "Age of the oldest waiting call.",
+      ),
+      aggregator: "max",
+    },
     measure("journal_dropped_records_total", "droppedRecords", "Calls that will never have a row."),
     measure("journal_set_aside_records_total", "setAsideRecords", "Refused or damaged records."),
     {
       name: "twotier_journal_blocked",
       help: "1 while inserts fail for a reason that will not pass by itself.",
+      aggregator: "max",
       read: () => (stats().blocked ? 1 : 0),
     },
   ];
