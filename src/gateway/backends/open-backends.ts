@@ -48,12 +48,14 @@ export async function openBackends(
     {
       name: "twotier_breaker_open",
       help: "1 while the circuit breakers of all of a back end's replicas are open.",
+      aggregator: "max",
       label: "backend",
       read: readEach((replicas) => Number(replicas.every(({ breaker }) => breaker.isOpen))),
     },
     {
       name: "twotier_backend_replicas",
       help: "A back end's replicas that are serving, and whose circuit breaker is closed.",
+      aggregator: "min",
       label: "backend",
       read: readEach((all) => all.filter((one) => one.isServing && !one.breaker.isOpen).length),
     },

@@ -70,6 +70,7 @@ export function openStream(
       failure = error;
     });
     stream.on("close", () => {
+      call.context.offCancel(close);
       reject(explain());
       body.end();
       close();

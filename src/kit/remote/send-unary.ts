@@ -70,6 +70,7 @@ export function sendUnary(
     });
     stream.on("close", () => {
       clearTimeout(timer);
+      call.context.offCancel(abandon);
       // A message that was cut between two fields would still decode, so the length is checked.
       const length = headers?.["content-length"];
       const hasAllBytes = length === undefined ? stream.rstCode === 0 : Number(length) === size;

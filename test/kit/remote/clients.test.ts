@@ -8,7 +8,7 @@ import { NoAnswer } from "../../../src/kit/remote/no-answer.js";
 import { openGateways } from "../../gateway/backends/gateways.js";
 import { lab, labApi, textsOf, wordsOf } from "../../gateway/backends/lab.js";
 import { startGrpcServer } from "../../support/grpc-server.js";
-import { ask } from "../../support/http.js";
+import { ask, startHttpServer } from "../../support/http.js";
 import { freePort } from "../../support/process.js";
 import { startApp } from "../../support/services.js";
 import { eventually } from "../../support/wait.js";
@@ -90,24 +90,29 @@ describe.for([
   });
 });
 
-test("a call carries on the request id, the principal and what is left of the deadline", async () => {
+test("a call carries on the request id, the principal, the trace and what is left of the deadline", async () => {
   const far = await startGrpcServer(lab, labApi);
+  const collector = await startHttpServer((_request, response) => response.end());
+  onTestFinished(async () => void (await collector.stop()));
+  const traceId = "0af7651916cd43dd8448eb211c80319c";
   const near = await startOurs(
     ({ client }) => {
       const other = client(lab);
       return { ...labApi, get: (word, context) => sleep(200).then(() => other.get(word, context)) };
     },
-    { LAB_SERVICE_URL: far.url },
+    { LAB_SERVICE_URL: far.url, OTEL_EXPORTER_OTLP_ENDPOINT: collector.url },
   );
   const headers = {
     "content-type": "application/json",
     "connect-timeout-ms": "20000",
     "x-request-id": "r1",
     "x-twotier-principal": "key:7",
+    traceparent: `00-${traceId}-b7ad6b7169203331-01`,
   };
   expect((await ask(near.url, "/lab.v1.LabService/Get", { body: {}, headers })).status).toBe(200);
   const received = far.calls[0].headers;
   expect(received).toMatchObject({ "x-request-id": "r1", "x-twotier-principal": "key:7" });
+  expect(received.traceparent).toContain(traceId);
   expect(Number.parseInt(received["grpc-timeout"], 10)).toBeLessThan(19_810);
 
   const { client } = await clientOf(far.url);
