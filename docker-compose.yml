@@ -15,6 +15,7 @@ x-service: &service
 
 x-environment: &environment
   LOG_LEVEL: ${LOG_LEVEL:-info}
+  WORKERS: ${WORKERS:-1}
   OTEL_EXPORTER_OTLP_ENDPOINT: ${OTEL_EXPORTER_OTLP_ENDPOINT:-}
 
 services:
@@ -81,7 +82,7 @@ services:
       CALLER_SERVICE_URL: http://caller:8081
       REDIS_URL: redis://redis:6379
       # Prometheus alone. The whole subnet would include what comes in by the published port.
-      INTERNAL_CIDRS: 172.29.83.10/32
+      METRICS_CIDRS: 172.29.83.10/32
     ports: ["127.0.0.1:8000:8000"]
     depends_on:
       postgres: { condition: service_healthy }

@@ -24,12 +24,13 @@ let key: string;
 
 const balanced = (service: string) => `http://${haproxyEnv[`${service.toUpperCase()}_BIND`]}`;
 
-async function startReplica(service: (typeof SERVICES)[number], number: number) {
+async function startReplica(service: (typeof SERVICES)[number], number: number, WORKERS = "1") {
   const name = `${service.toUpperCase()}_${number}`;
   const replica = await startProcess(service, {
     PORT: haproxyEnv[name].split(":")[1],
     DATABASE_URL: database.url,
     DATA_DIR: join(scratch, name),
+    WORKERS,
     LOG_LEVEL: "warn",
     SHUTDOWN_DELAY_MS: "3000",
     USER_SERVICE_URL: balanced("user"),
@@ -126,14 +127,16 @@ function startLoad(prefix: string) {
   };
 }
 
-test("a rolling restart of two replicas of each service fails no request", async () => {
-  const { tally, stop } = startLoad("rolling");
+// The second run stops what the first has started, so replicas of both kinds stop and start.
+test.for(["2", "1"])("a rolling restart to %s workers each fails no request", async (workers) => {
+  await database.query("TRUNCATE users, call_logs");
+  const { tally, stop } = startLoad(`rolling${workers}`);
   try {
     await Promise.all([...replicas.values()].map(takesTraffic));
     for (const service of SERVICES) {
       for (const number of [1, 2]) {
         expect(await replicas.get(`${service.toUpperCase()}_${number}`)?.stop()).toBe(0);
-        await takesTraffic(await startReplica(service, number));
+        await takesTraffic(await startReplica(service, number, workers));
       }
     }
   } finally {
