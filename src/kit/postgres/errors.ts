@@ -19,7 +19,10 @@ const AWAY = /^(08|28|3D|53|57|58|25006|25P03|25P04)/;
 
 /** The server's refusal of a statement, if that is what the error is. */
 export function asStatementError(error: unknown): StatementError | undefined {
-  return error instanceof pg.DatabaseError && !AWAY.test(error.code ?? "08") ? error : undefined;
+  // Not by class: a service may import another copy of twotier, and of pg, than the one that runs it.
+  const refusal: StatementError | undefined =
+    error instanceof Error && "severity" in error ? error : undefined;
+  return AWAY.test(refusal?.code ?? "08") ? undefined : refusal;
 }
 
 export function sqlStateOf(error: unknown): string | undefined {
