@@ -9,7 +9,9 @@ import { findTool } from "../support/tools.js";
 import { eventually } from "../support/wait.js";
 
 const read = (file: string) => readFileSync(file, "utf8");
-const pages = readdirSync("docs").map((name) => `docs/${name}`);
+const pages = readdirSync("docs")
+  .filter((name) => name.endsWith(".md"))
+  .map((name) => `docs/${name}`);
 
 test.skipIf(findTool("curl") === undefined)(
   "the README's examples give the output that it shows",
