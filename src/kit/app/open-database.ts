@@ -8,7 +8,7 @@ const WAIT_MS = 1500;
 
 /** Opens and migrates an app's database, with its metrics and its place in the shutdown. */
 export async function openDatabase(
-  { env, settings, logger, metrics, tracing, cleanup }: Wiring,
+  { env, settings, logger, metrics, tracing, workers, cleanup }: Wiring,
   url: string,
   schema: Schema,
   unavailableMessage: string = "database unavailable, answering 503 until it is back",
@@ -18,6 +18,7 @@ export async function openDatabase(
     schema,
     unavailableMessage,
     poolSize: settings.DATABASE_POOL_SIZE,
+    share: workers.share,
     env,
     logger,
     tracer: tracing?.tracer,

@@ -41,6 +41,8 @@ export interface DatabaseOptions {
   readonly url: string;
   /** The string's pool_max_conns replaces it, unless `env` has DATABASE_POOL_SIZE. */
   readonly poolSize: number;
+  /** This process's part of the pool's size, where several workers share it. */
+  readonly share?: (total: number) => number;
   readonly logger: Logger;
   readonly tracer?: Tracer;
   /** Where the PG* variables are read. Default: the process's environment. */
@@ -64,10 +66,12 @@ export function createDatabase(options: DatabaseOptions): Database {
   const wanted = readConnectionOptions(options.url, env, warnOnce(logger));
   const defaultTimeoutMs = Math.min(wanted.queryTimeoutMs ?? Infinity, QUERY_TIMEOUT_MS);
   const everyHostMs = wanted.connectTimeoutMs * wanted.hosts.length;
+  const total = env.DATABASE_POOL_SIZE ? options.poolSize : (wanted.pool.size ?? options.poolSize);
+  const size = options.share?.(total) ?? total;
   const pool = createPool({
     connect: createConnector(wanted),
-    size: env.DATABASE_POOL_SIZE ? options.poolSize : (wanted.pool.size ?? options.poolSize),
-    minSize: wanted.pool.minSize ?? 0,
+    size,
+    minSize: Math.min(wanted.pool.minSize ?? 0, size),
     idleMs: wanted.pool.idleMs ?? IDLE_MS,
     lifetimeMs: wanted.pool.lifetimeMs ?? Infinity,
     waitMs: Math.min(Math.max(everyHostMs, SHORTEST_WAIT_MS), LONGEST_WAIT_MS),

@@ -1,6 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { afterAll, beforeAll, expect, test } from "vitest";
+import { createDatabase } from "../../../src/kit/postgres/database.js";
 import { createTestDatabase, type TestDatabase } from "../../support/database.js";
+import { captureLogs } from "../../support/services.js";
 import { startTcpProxy } from "../../support/tcp-proxy.js";
 import { eventually } from "../../support/wait.js";
 import { open, withParameters } from "./open.js";
@@ -67,4 +69,12 @@ test("a silent host is given up after connect_timeout, and the next one serves",
     cause: { message: "no connection within 1000 ms" },
   });
   expect(await eventually(() => both.query("SELECT 1 AS one"))).toEqual([{ one: 1 }]);
+});
+
+test("a worker takes its share of pool_max_conns", async () => {
+  const url = withParameters(database.url, "pool_max_conns=6");
+  const { logger } = captureLogs();
+  const pool = createDatabase({ url, poolSize: 10, logger, env: {}, share: (total) => total / 2 });
+  expect(pool.poolUse().limit).toBe(3);
+  await pool.close();
 });
