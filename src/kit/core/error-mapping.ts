@@ -17,6 +17,7 @@ import {
 const ERROR_DOMAIN = "twotier";
 // gRPC carries the message in a header, percent-encoded, and clients commonly stop at 8 KiB.
 const MAX_CAUSES = 5;
+const MAX_PROBLEM_BYTES = 2000;
 const WELL_FORMED_REASON = /^[A-Z][A-Z\d_]{0,62}$/;
 
 /**
@@ -49,8 +50,11 @@ export function toDomainError(error: unknown): DomainError {
 export function toConnectError(error: DomainError): ConnectError {
   if (error.original !== undefined) return error.original;
   const { code, reason, message, retryAfterSeconds, httpStatus } = error;
-  const problems = error.details.slice(0, MAX_CAUSES);
-  const causes = problems.map((problem) => `${problem.field} ${problem.message}`).join("; ");
+  const problems = problemsThatFit(error.details);
+  const causes = problems
+    .slice(0, MAX_CAUSES)
+    .map((problem) => `${problem.field} ${problem.message}`)
+    .join("; ");
   const result = new ConnectError(
     causes ? `${message}: ${causes}` : message,
     errorCodes.indexOf(code) + 1,
@@ -66,10 +70,19 @@ export function toConnectError(error: DomainError): ConnectError {
     result.details.push({ desc: BadRequestSchema, value: { fieldViolations } });
   }
   if (retryAfterSeconds !== undefined) {
-    const retryDelay = { seconds: BigInt(Math.ceil(retryAfterSeconds)) };
+    const retryDelay = { seconds: BigInt(retryAfterSeconds) };
     result.details.push({ desc: RetryInfoSchema, value: { retryDelay } });
   }
   return result;
+}
+
+/** The first few, and as many more as the header has room for. */
+function problemsThatFit(problems: readonly FieldProblem[]): FieldProblem[] {
+  let bytes = 0;
+  return problems.filter(({ field, message }, index) => {
+    bytes += Buffer.byteLength(`${field} ${message}; `);
+    return index < MAX_CAUSES || bytes <= MAX_PROBLEM_BYTES;
+  });
 }
 
 /** Whether `toConnectError` made this error, in this process or in another. */

@@ -55,8 +55,10 @@ export class DomainError extends Error {
     this.code = code;
     this.reason = reason;
     this.details = options.details ?? [];
-    this.retryAfterSeconds = options.retryAfterSeconds;
+    this.retryAfterSeconds = options.retryAfterSeconds && Math.ceil(options.retryAfterSeconds);
     this.httpStatus = options.httpStatus ?? httpStatusOf[code];
+    if (!errorCodes.includes(code) || !(this.httpStatus >= 400 && this.httpStatus <= 599))
+      throw new TypeError(`${reason} needs one of gRPC's codes, and a status from 400 to 599`);
   }
 }
 
@@ -81,6 +83,19 @@ export function deadlineExceeded(): DomainError {
 
 /** A failure to start that the operator can mend. It is printed as one line, without a stack. */
 export class StartupError extends Error {}
+
+/** A project has its own twotier, and may be run by another. `instanceof` then holds across the two. */
+function shareAcrossCopies(type: { readonly prototype: Error }, mark: symbol): void {
+  Object.defineProperty(type.prototype, mark, { value: true });
+  Object.defineProperty(type, Symbol.hasInstance, {
+    value(this: object, value: unknown): boolean {
+      if (this === type) return value instanceof Error && mark in value;
+      return Function.prototype[Symbol.hasInstance].call(this, value);
+    },
+  });
+}
+shareAcrossCopies(DomainError, Symbol.for("twotier.DomainError"));
+shareAcrossCopies(StartupError, Symbol.for("twotier.StartupError"));
 
 /** The innermost message of an error: the one that tells an operator what to mend. */
 export function causeOf(error: unknown): string {

@@ -18,8 +18,9 @@ const EXCHANGE = Symbol("exchange");
 const MATCH = Symbol("match");
 type RawRequest = IncomingMessage & { [EXCHANGE]: Exchange; [MATCH]: unknown };
 
-/** The constraint that keeps the API's wildcard apart from one of the service's own. */
+/** The constraint that tells Fastify whether the API has a route for a request. */
 const API = "twotierApi";
+const NOT_API = "none";
 
 /** A route that a service added to Fastify itself. */
 export interface OwnRoute {
@@ -52,22 +53,28 @@ export function createFastify(logger: FastifyBaseLogger): FastifyInstance {
     name: API,
     storage: () => new Map(),
     validate: () => {},
-    deriveConstraint: (request) => ((request as RawRequest)[MATCH] ? API : "none"),
+    deriveConstraint: (request) => ((request as RawRequest)[MATCH] ? API : NOT_API),
+  });
+
+  // Whatever Fastify itself sends, for a route or a hook, has the request's id and CORS headers too.
+  app.addHook("onSend", (request, reply, _payload, done) => {
+    const exchange = (request.raw as RawRequest)[EXCHANGE];
+    reply.headers({ ...exchange?.replyHeaders, ...reply.getHeaders() });
+    done();
   });
 
   const routes: OwnRoute[] = [];
   ownRoutes.set(app, routes);
   app.addHook("onRoute", (route) => {
-    if (route.constraints?.[API] !== undefined) return;
+    if (route.constraints?.[API] === API) return;
+    // Fastify would prefer `/:code` to the API's wildcard, and so hide `/health`.
+    if (/[:*]/.test(route.url)) route.constraints = { ...route.constraints, [API]: NOT_API };
     routes.push(...[route.method].flat().map((method) => ({ method, url: route.url })));
     route.childLoggerFactory ??= (_parent, { reqId }) =>
       logger.child({ request_id: reqId }, { serializers });
-    const describe = (request: FastifyRequest, reply: FastifyReply, done: () => void): void => {
+    const describe = (request: FastifyRequest, _reply: FastifyReply, done: () => void): void => {
       const exchange = (request.raw as RawRequest)[EXCHANGE];
-      if (exchange !== undefined) {
-        exchange.route = route.url;
-        reply.headers({ ...exchange.replyHeaders, ...reply.getHeaders() });
-      }
+      if (exchange !== undefined) exchange.route = route.url;
       done();
     };
     route.onRequest = [describe, ...[route.onRequest ?? []].flat()];

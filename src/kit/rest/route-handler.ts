@@ -15,7 +15,13 @@ import { eventWriter, sendEventStream } from "./output/event-stream.js";
 import { fieldWriter, messageWriter } from "./output/json-writer.js";
 import { locatorOf, nextLink } from "./output/links.js";
 import { checkWrite, isNotModified, withStaleStatus } from "./preconditions.js";
-import { type Fields, fieldValue, nestedMessageOf, textField } from "./routes/fields.js";
+import {
+  type Fields,
+  fieldValue,
+  isOrdinary,
+  nestedMessageOf,
+  textField,
+} from "./routes/fields.js";
 import type { Route } from "./routes/route.js";
 import { haveSameShape } from "./routes/template.js";
 
@@ -87,9 +93,10 @@ export function createRouteHandler(
   };
 }
 
-async function bodyOf({ body: field, form }: Route, { request }: Exchange): Promise<unknown> {
+async function bodyOf({ body: field, form, rpc }: Route, { request }: Exchange): Promise<unknown> {
   const body = await readJson(request);
-  if (field === "*" || nestedMessageOf(field) !== undefined) requireObject(body, !form.isCompact);
+  const isObject = field === "*" ? isOrdinary(rpc.input) : nestedMessageOf(field) !== undefined;
+  if (isObject) requireObject(body, !form.isCompact);
   return body;
 }
 

@@ -1,7 +1,7 @@
 import { createHmac } from "node:crypto";
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
-import { describe, expect, onTestFinished, test } from "vitest";
-import { DomainError, defineService, setting } from "../../../src/kit/index.js";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { DomainError, defineService, StartupError, setting } from "../../../src/kit/index.js";
 import { transports } from "../../support/clients.js";
 import { ask, ask2, eventsOf } from "../../support/http.js";
 import { compileProto } from "../../support/protos.js";
@@ -174,11 +174,49 @@ test("a service's own error handler and not-found handler are used", async () =>
   expect((await ask(url, "/v1/say", { body: { text: "a" } })).json).toEqual({ text: "a" });
 });
 
-test("a wildcard of the service's own hides neither the API nor the probes", async () => {
-  const { url } = await start(({ fastify }) => fastify.get("/*", async () => "a page"));
-  expect((await ask(url, "/any/page")).text).toBe("a page");
+test.each([
+  ["/*", "/any/page"],
+  ["/:code", "/x7"],
+  ["/v1/*", "/v1/other"],
+  ["/v1/:kind/:id", "/v1/a/b"],
+])("%s of the service's own hides neither the API nor the probes", async (pattern, path) => {
+  const { url } = await start(({ fastify }) => {
+    fastify.get(pattern, async () => "a page");
+    fastify.get("/v1/spell/help", async () => "help");
+  });
+  expect((await ask(url, path)).text).toBe("a page");
+  expect((await ask(url, path, { method: "HEAD" })).headers["content-length"]).toBe("6");
+  expect((await ask(url, "/v1/spell/help")).text).toBe("help");
   expect((await ask(url, "/health")).text).toBe("OK");
-  expect((await ask(url, "/v1/spell/ab")).headers["content-type"]).toBe("text/event-stream");
+  for (const method of ["GET", "HEAD"]) {
+    const { headers } = await ask(url, "/v1/spell/ab", { method });
+    expect(headers["content-type"]).toBe("text/event-stream");
+  }
+});
+
+test("a plug-in's hook that answers for the API keeps the request's id", async () => {
+  const { url } = await start(({ fastify }) =>
+    fastify.addHook("onRequest", async ({ headers }, reply) => {
+      if (headers["x-over"]) return reply.code(429).send("later");
+    }),
+  );
+  const headers = { "x-over": "1", "x-request-id": "r-9" };
+  expect(await ask(url, "/v1/say", { body: {}, headers })).toMatchObject({
+    status: 429,
+    headers: { "x-request-id": "r-9" },
+  });
+});
+
+test("the errors of a service that imports its own copy of twotier keep their meaning", async () => {
+  vi.resetModules();
+  const copy = await import("../../../src/kit/core/errors.js");
+  expect(copy.DomainError).not.toBe(DomainError);
+  const { url } = await start(({ use }) =>
+    use(() => Promise.reject(new copy.DomainError("not_found", "NO", "no"))),
+  );
+  expect(await ask(url, "/v1/say", { body: {} })).toMatchObject({ status: 404 });
+  expect(new copy.StartupError("no")).toBeInstanceOf(StartupError);
+  expect(new StartupError("no")).not.toBeInstanceOf(class extends StartupError {});
 });
 
 test("a Fastify route in the place of the API's stops the start", async () => {

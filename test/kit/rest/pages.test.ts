@@ -20,7 +20,7 @@ test("the index lists a port's own routes and methods, and no text of the client
 });
 
 test.skipIf(executablePath === undefined)(
-  "in a browser, /docs on the gateway creates a user with a key",
+  "in a browser, /docs on the gateway creates a user with a key, and says how to read the feed",
   async () => {
     const browser = await chromium.launch({
       executablePath,
@@ -57,6 +57,11 @@ test.skipIf(executablePath === undefined)(
       "201",
     );
     await capture("docs.png");
+
+    const feed = page.locator(".opblock", { hasText: "/api/v1/users/events" });
+    await feed.getByText("Follow changes as Server-Sent Events").click();
+    await feed.getByRole("button", { name: "Execute" }).click();
+    expect(await feed.locator(".live-responses-table").innerText()).toContain("curl -N");
 
     expect((await ask(stack.user.url, "/api/v1/users/usr_1")).json.username).toBe("ada");
     expect(problems).toEqual([]);

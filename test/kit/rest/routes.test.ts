@@ -232,6 +232,7 @@ const unservable = [
   [rpc("Bad", 'get: "/x"', "option (twotier.v1.rest) = { status: 302 };"), /status takes/],
   [rpc("Bad", 'get: "/x"', 'option (twotier.v1.rest) = { scope: "a b" };'), /scope takes/],
   [rpc("Bad", 'post: "/x"').replace("(Asked)", "(stream Asked)"), /stream of requests/],
+  [rpc("Bad", 'get: "/x"').replace("Asked", "google.protobuf.Timestamp"), /needs the body "\*"/],
   [rpc("Good", 'get: "/x/{name}"') + rpc("Bad", 'get: "/x/{book.name}/"'), /collides with .*Good/],
   [rpc("Bad", 'get: "/healthz"'), /collides with twotier/],
 ] as const;

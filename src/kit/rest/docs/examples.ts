@@ -28,7 +28,7 @@ export function exampleOf(field: DescField, { isCompact }: JsonForm): unknown {
 /** The fields at the top of a route's body, unless the body is a list, a map or one value. */
 export function topFieldsOf(route: Route): DescField[] | undefined {
   const { body, pathFields } = route;
-  if (body === "*") return bodyFieldsOf(route);
+  if (body === "*") return isOrdinary(route.rpc.input) ? bodyFieldsOf(route) : undefined;
   return nestedMessageOf(body)?.fields.filter(
     (field) =>
       !isOutputOnly(field) &&
@@ -58,5 +58,6 @@ export function exampleBodyOf(route: Route): unknown {
     return fieldKind === "list" && value !== undefined ? [value].flat() : value;
   }
   const fields = topFieldsOf(route);
-  return fields ? (ofFields(fields, 0) ?? {}) : ofField(route.body as DescField, 0);
+  if (fields !== undefined) return ofFields(fields, 0) ?? {};
+  return typeof route.body === "object" ? ofField(route.body, 0) : undefined;
 }

@@ -12,7 +12,7 @@ nav a { margin-right: 1.25rem }
 table { border-collapse: collapse; width: 100%; margin-bottom: 1rem }
 td { padding: .35rem 1rem .35rem 0; border-top: 1px solid var(--line); vertical-align: baseline }
 code, pre { font: .875rem/1.5 ui-monospace, monospace } td code { white-space: nowrap }
-pre { background: var(--soft); padding: .75rem 1rem; border-radius: 6px; overflow-x: auto; user-select: all }`;
+pre { background: var(--soft); padding: .75rem 1rem; border-radius: 6px; white-space: pre-wrap; overflow-wrap: anywhere; user-select: all }`;
 
 /** The page at `/`: both tiers, with commands to copy. `origin` is the client's own text. */
 export function renderIndex(surface: Surface, origin: string, pathPrefix: string): string {
@@ -26,8 +26,9 @@ export function renderIndex(surface: Surface, origin: string, pathPrefix: string
   );
   const curl = secured ? 'curl -H "Authorization: Bearer $KEY"' : "curl";
 
-  const restCommands = samples.map((route) => {
-    const body = JSON.stringify(exampleBodyOf(route) ?? {}).replaceAll("'", "'\\''");
+  const restCommands = samples.flatMap((route) => {
+    const body = JSON.stringify(exampleBodyOf(route))?.replaceAll("'", "'\\''");
+    if (body === undefined) return [];
     return `${curl} ${origin}${pathPrefix}${route.path} \\\n  -d '${body}'`;
   });
   if (list) restCommands.push(`${curl} '${origin}${pathPrefix}${list.path}?page_size=10'`);

@@ -117,7 +117,9 @@ function requestBodyOf(route: Route, schemas: Schemas): Json {
   const required = (isPatch ? [] : (fields ?? []).filter(isRequired)).map(({ name }) => name);
   const schema = fields
     ? { type: "object", properties: Object.fromEntries(fields.map(propertyOf)), required }
-    : schemas.ofField(route.body as DescField, route.form);
+    : typeof route.body === "object"
+      ? schemas.ofField(route.body, route.form)
+      : schemas.ofMessage(route.rpc.input, route.form);
   const type = isPatch ? "application/merge-patch+json" : "application/json";
   return {
     required: route.form.isCompact || required.length > 0,

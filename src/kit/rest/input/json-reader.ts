@@ -1,27 +1,21 @@
 import {
   type DescField,
   type DescMessage,
-  fromJson,
   type JsonObject,
   type JsonValue,
   ScalarType,
 } from "@bufbuild/protobuf";
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { type FieldProblem, invalidInput } from "../../core/errors.js";
-import { fieldSpelled, isOrdinary, isOutputOnly } from "../routes/fields.js";
+import { fieldSpelled, isOrdinary, isOutputOnly, isTextLike } from "../routes/fields.js";
 import type { JsonForm } from "../routes/route.js";
 import { isJsonObject, numberTextOf } from "./exact-json.js";
-import { readEnum, readScalar, readString, Wrong } from "./scalars.js";
+import { readEnum, readFreeNumber, readScalar, readString, Wrong } from "./scalars.js";
+import { readTextForm } from "./text-forms.js";
 
 /** Objects and lists within each other. A `Struct` this deep is still within every protobuf library's limit. */
 export const MAX_DEPTH = 32;
 const MAX_PROBLEMS = 20;
-
-const TEXT_FORMS: Readonly<Record<string, string>> = {
-  Timestamp: "an RFC 3339 time, such as 2027-01-31T12:00:00Z",
-  Duration: "seconds with an s, such as 1.5s",
-  FieldMask: "field names with commas between them",
-};
 
 /** What the top of a body takes, where that is not simply its message's fields. */
 export interface BodyKeys {
@@ -29,9 +23,12 @@ export interface BodyKeys {
   isIgnored(spelling: string): boolean;
 }
 
+// V8 keeps an object with no prototype as a slow hash table, but not one with this prototype.
+const NO_KEYS: object = Object.create(null);
+
 /** An object whose keys are a client's data, so `__proto__` is a key like any other. */
 export function emptyObject(): JsonObject {
-  return Object.create(null);
+  return Object.create(NO_KEYS);
 }
 
 /**
@@ -122,13 +119,12 @@ export class JsonReader {
 
   #wellKnown(message: DescMessage, value: unknown, at: string): JsonValue {
     if (isWrapperDesc(message)) return this.item(message.fields[0], value, at);
+    if (isTextLike(message)) return this.#checked(readTextForm(message, value), at);
     const { name } = message;
     if (name === "Any") return this.#any(value, at);
     if (name === "Struct" && !isJsonObject(value)) return this.fail(at, "must be an object");
     if (name === "ListValue" && !Array.isArray(value)) return this.fail(at, "must be a list");
-    if (!(name in TEXT_FORMS)) return this.#freeForm(value, at);
-    const text = typeof value === "string" ? standardText(message, value) : undefined;
-    return text ?? this.fail(at, `must be ${TEXT_FORMS[name]}`);
+    return this.#freeForm(value, at);
   }
 
   #any(value: unknown, at: string): JsonValue {
@@ -150,8 +146,7 @@ export class JsonReader {
     if (typeof value === "string") return this.#checked(readString(value), at);
     if (Array.isArray(value))
       return this.#list(value, at, (item, itemAt) => this.#freeForm(item, itemAt));
-    if (numberTextOf(value) !== undefined)
-      return this.#checked(readScalar(ScalarType.DOUBLE, value), at);
+    if (numberTextOf(value) !== undefined) return this.#checked(readFreeNumber(value), at);
     if (value === undefined) return this.fail(at, "is required");
     return this.#object(value, at, (key, item, into) => {
       const itemAt = join(at, shown(key));
@@ -195,23 +190,6 @@ export class JsonReader {
 function isSet(json: JsonObject, field: DescField): boolean {
   if (json[field.name] !== null) return field.name in json;
   return /^google\.protobuf\.(Null)?Value$/.test((field.message ?? field.enum)?.typeName ?? "");
-}
-
-/** A time, a duration or a mask as `fromJson` takes it, or undefined if the text is none. */
-function standardText(message: DescMessage, given: string): string | undefined {
-  const text =
-    message.name === "FieldMask"
-      ? given.replaceAll(" ", "").replace(/_([a-z])/g, (_all, letter) => letter.toUpperCase())
-      : given;
-  // Date, which the library asks, would turn 30 February into a day in March.
-  const day = message.name === "Timestamp" ? text.slice(0, 10) : undefined;
-  if (day !== undefined && new Date(day).toJSON()?.slice(0, 10) !== day) return undefined;
-  try {
-    fromJson(message, text);
-    return text.isWellFormed() ? text : undefined;
-  } catch {
-    return undefined;
-  }
 }
 
 function join(at: string, name: string): string {

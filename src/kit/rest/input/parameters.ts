@@ -55,7 +55,7 @@ function textOf(route: Route, variable: PathField, path: readonly string[]): str
 /** Reads a query string into a request's JSON. Parameters that name no field are ignored. */
 export function readQuery(route: Route, query: string, reader: JsonReader, into: JsonObject): void {
   const { isCompact } = route.form;
-  for (const pair of query.replaceAll("+", "%20").split("&")) {
+  for (const pair of query.replaceAll("+", " ").split("&")) {
     const equals = pair.includes("=") ? pair.indexOf("=") : pair.length;
     const name = percentDecode(pair.slice(0, equals)) ?? "";
     const { fields, rest } = resolveName(route.rpc.input, name);

@@ -1,13 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import {
-  create,
-  type DescField,
-  type DescMessage,
-  fromJson,
-  type JsonObject,
-} from "@bufbuild/protobuf";
+import { create, type DescField, type DescMessage, type JsonObject } from "@bufbuild/protobuf";
 import { FieldMaskSchema } from "@bufbuild/protobuf/wkt";
-import { invalidInput } from "../../core/errors.js";
 import { etagsToMatch } from "../etags.js";
 import {
   type Fields,
@@ -20,6 +13,7 @@ import {
 import type { Route } from "../routes/route.js";
 import { isJsonObject } from "./exact-json.js";
 import { type BodyKeys, emptyObject, JsonReader } from "./json-reader.js";
+import { messageBuilder } from "./message-builder.js";
 import { readPath, readQuery, setAt } from "./parameters.js";
 
 /** A REST request, with its body parsed. */
@@ -39,7 +33,7 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
   const headerFields = Object.entries(route.headerFields).flatMap(([name, fields]) =>
     fields === undefined ? [] : [{ name: name.toLowerCase(), fields }],
   );
-  const options = { registry: form.types };
+  const build = messageBuilder(input, form.types);
 
   function readBody(body: unknown, reader: JsonReader): JsonObject {
     if (bodyField === "*") return reader.message(input, body ?? {}, "", keys) as JsonObject;
@@ -67,12 +61,7 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
     }
     reader.finish();
 
-    let message: Fields;
-    try {
-      message = fromJson(input, json, options);
-    } catch (error) {
-      throw invalidInput({ field: "body", message: (error as Error).message.toWellFormed() });
-    }
+    const message = build(json);
     if (maskField !== undefined && !json[maskField.name])
       message[maskField.localName] = create(FieldMaskSchema, { paths: patched });
     return message;

@@ -60,18 +60,28 @@ export function readString(value: unknown): string | Wrong {
 
 /** An enum by its number, its name or its short word, in any case. */
 export function readEnum(type: DescEnum, value: unknown, isCompact: boolean): number | Wrong {
-  if (typeof value === "string") {
-    const key = keyOf(value);
-    const named =
-      type.values.find(({ name }) => name === value) ??
-      type.values.find(({ name, localName }) => keyOf(name) === key || keyOf(localName) === key);
-    if (named !== undefined) return named.number;
-  }
+  const named = typeof value === "string" ? enumSpelled(type, value) : undefined;
+  if (named !== undefined) return named;
   const number = readWhole(value, INT32);
   if (!(number instanceof Wrong) && (type.open || Number(number) in type.value))
     return Number(number);
   const names = [...enumNames(type, isCompact).values()].slice(0, 20);
   return new Wrong(`must be one of ${names.join(", ")}`);
+}
+
+const enumSpellings = new WeakMap<DescEnum, Map<string, number>>();
+
+/** An exact name wins, and then the first value that is spelled alike. */
+function enumSpelled(type: DescEnum, spelling: string): number | undefined {
+  let known = enumSpellings.get(type);
+  if (known === undefined) {
+    known = new Map();
+    for (const { name, localName, number } of type.values.toReversed())
+      known.set(keyOf(localName), number).set(keyOf(name), number);
+    for (const { name, number } of type.values) known.set(name, number);
+    enumSpellings.set(type, known);
+  }
+  return known.get(spelling) ?? known.get(keyOf(spelling));
 }
 
 /** An enum's values as REST spells them. In the compact form, `EVENT_TYPE_CREATED` is `created`. */
@@ -107,6 +117,16 @@ function readFloat(value: unknown, isSingle: boolean): JsonValue | Wrong {
   // Rounded here as the wire would, so that a service gets the same with or without a gateway.
   const number = isSingle ? Math.fround(Number(text)) : Number(text);
   return Number.isFinite(number) ? number : new Wrong("is too large");
+}
+
+/** A number in a `Struct`, which is a double. A whole one may be an id, so it must not change. */
+export function readFreeNumber(value: unknown): JsonValue | Wrong {
+  const number = readFloat(value, false);
+  const text = numberTextOf(value) ?? "";
+  if (typeof number !== "number" || text === `${number}` || !/^-?\d+$/.test(text)) return number;
+  return BigInt(text) === BigInt(number)
+    ? number
+    : new Wrong("would be rounded, as numbers here are doubles; send it as a string");
 }
 
 function isBase64(text: string): boolean {

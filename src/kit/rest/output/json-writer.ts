@@ -6,8 +6,14 @@ import {
   ScalarType,
   toJson,
 } from "@bufbuild/protobuf";
-import { type Any, FeatureSet_FieldPresence, isWrapperDesc } from "@bufbuild/protobuf/wkt";
+import {
+  type Any,
+  FeatureSet_FieldPresence,
+  type FieldMask,
+  isWrapperDesc,
+} from "@bufbuild/protobuf/wkt";
 import { enumNames, is64Bit } from "../input/scalars.js";
+import { maskText } from "../input/text-forms.js";
 import { type Fields, fieldValue, isOrdinary } from "../routes/fields.js";
 import type { JsonForm } from "../routes/route.js";
 
@@ -51,7 +57,10 @@ export function canBeUnset(field: DescField): boolean {
 
 interface Part {
   readonly field: DescField;
-  readonly key: string;
+  readonly localName: string;
+  /** The field's key where it opens the object, and where it follows another. */
+  readonly first: string;
+  readonly later: string;
   readonly isOptional: boolean;
   readonly write: Writer;
 }
@@ -62,24 +71,28 @@ function ordinaryWriter(message: DescMessage, form: JsonForm): Writer {
   return (value) => {
     parts ??= message.fields.map((field) => ({
       field,
-      key: `"${field.name}":`,
+      localName: field.localName,
+      first: `{"${field.name}":`,
+      later: `,"${field.name}":`,
       isOptional: canBeUnset(field),
       write: fieldWriter(field, form),
     }));
-    let json = "{";
-    let comma = "";
-    for (const { field, key, isOptional, write } of parts) {
-      const given = fieldValue(value as Fields, field) ?? undefined;
-      // An unset proto2 field reads as its default, which is inherited.
-      const isUnset =
-        isOptional &&
-        (given === undefined || !(field.oneof || Object.hasOwn(value as Fields, field.localName)));
+    const fields = (value ?? {}) as Fields;
+    let json = "";
+    for (const { field, localName, first, later, isOptional, write } of parts) {
+      const given = (isOptional ? valueIfSet(fields, field) : fields[localName]) ?? undefined;
+      const isUnset = isOptional && given === undefined;
       if (isUnset && !form.isCompact) continue;
-      json += comma + key + (isUnset ? "null" : write(given));
-      comma = ",";
+      json += (json === "" ? first : later) + (isUnset ? "null" : write(given));
     }
-    return `${json}}`;
+    return json === "" ? "{}" : `${json}}`;
   };
+}
+
+/** An unset proto2 field reads as its default, which is inherited. */
+function valueIfSet(message: Fields, field: DescField): unknown {
+  const isOwn = field.oneof !== undefined || Object.hasOwn(message, field.localName);
+  return isOwn ? fieldValue(message, field) : undefined;
 }
 
 function wellKnownWriter(message: DescMessage, form: JsonForm): Writer {
@@ -87,6 +100,8 @@ function wellKnownWriter(message: DescMessage, form: JsonForm): Writer {
     const write = itemWriter(message.fields[0], form);
     return (wrapper) => write((wrapper as Fields | undefined)?.value);
   }
+  if (message.name === "FieldMask")
+    return (mask) => writeString(maskText((mask as FieldMask | undefined)?.paths?.join(",") ?? ""));
   const options = { registry: form.types, useProtoFieldName: true, alwaysEmitImplicit: true };
   return (value) => {
     const whole = create(message, value as Fields);
@@ -124,12 +139,17 @@ function scalarWriter(type: ScalarType, isCompact: boolean): Writer {
   if (type === ScalarType.BYTES) return writeBytes as Writer;
   if (type === ScalarType.FLOAT) return (value = 0) => writeNumber(shortestFloat(Number(value)));
   if (!is64Bit(type)) return (value = 0) => writeNumber(Number(value));
-  const quote = isCompact ? "" : '"';
-  return (value = 0n) => `${quote}${BigInt(value as bigint)}${quote}`;
+  return isCompact ? writeLong : (value) => `"${writeLong(value)}"`;
 }
 
 function writeString(text: string = ""): string {
   return NEEDS_ESCAPES.test(text) ? JSON.stringify(text) : `"${text}"`;
+}
+
+function writeLong(value: unknown = 0): string {
+  // A number turns into text faster than a bigint does.
+  const number = Number(value);
+  return Number.isSafeInteger(number) ? `${number}` : `${BigInt(value as bigint)}`;
 }
 
 function writeBytes(bytes: Uint8Array = new Uint8Array()): string {

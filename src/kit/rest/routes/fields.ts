@@ -44,8 +44,14 @@ export function textField(message: DescMessage | undefined, name: string): DescF
   return field?.fieldKind === "scalar" && field.scalar === ScalarType.STRING ? field : undefined;
 }
 
+export function isMask(field: DescField | undefined): boolean {
+  return field?.fieldKind === "message" && field.message.typeName === "google.protobuf.FieldMask";
+}
+
 export function nameOf(path: FieldPath): string {
-  return path.map((field) => field.name).join(".");
+  return path.length === 1
+    ? (path[0] as DescField).name
+    : path.map((field) => field.name).join(".");
 }
 
 /** A field's value in a message, or in the plain object that stands for one. */

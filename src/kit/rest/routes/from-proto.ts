@@ -6,15 +6,24 @@ import {
   getOption,
   hasOption,
 } from "@bufbuild/protobuf";
+import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { http } from "../../../gen/google/api/annotations_pb.js";
 import type { HttpRule } from "../../../gen/google/api/http_pb.js";
 import { compact_json, rest } from "../../../gen/twotier/v1/options_pb.js";
 import { typesOf } from "../../core/descriptors.js";
 import { StartupError } from "../../core/errors.js";
 import { isWellFormedScope } from "../../core/scopes.js";
-import { type FieldPath, fieldNamed, isTextLike, nestedMessageOf, textField } from "./fields.js";
+import {
+  type FieldPath,
+  fieldNamed,
+  isMask,
+  isOrdinary,
+  isTextLike,
+  nestedMessageOf,
+  textField,
+} from "./fields.js";
 import { type JsonForm, type Route, rpcNameOf } from "./route.js";
-import { parseTemplate, TemplateError } from "./template.js";
+import { parseTemplate, type Template, TemplateError } from "./template.js";
 
 /** What is wrong with one binding, to follow its name in a sentence. */
 class Unservable extends Error {}
@@ -54,7 +63,7 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
     throw new Unservable(`a ${method} has no body`);
 
   const template = parseTemplate(path);
-  const body = rule.body === "*" ? "*" : topField(rpc.input, rule.body, "body");
+  const body = bodyOf(rpc.input, rule, template);
   const replyField = topField(rpc.output, rule.responseBody, "response_body");
   const options = getOption(rpc, rest);
   const status = options.status || 200;
@@ -68,7 +77,9 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
 
   const { input } = rpc;
   const mask = fieldNamed(input, "update_mask");
-  const isMask = mask?.fieldKind === "message" && mask.message.name === "FieldMask";
+  // What is posted to a collection has no version yet, so its `etag` is no condition.
+  const isCreate =
+    method === "POST" && template.verb === "" && typeof template.segments.at(-1) === "string";
   const compactReserved = ["etag", "request_id", "update_mask"];
   return {
     rpc,
@@ -83,8 +94,8 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
     body,
     replyField,
     reply: replyField === undefined ? rpc.output : nestedMessageOf(replyField),
-    headerFields: headerFieldsOf(rpc, method, body === "*" ? undefined : body),
-    maskField: method === "PATCH" && isMask && body !== undefined ? mask : undefined,
+    headerFields: headerFieldsOf(rpc, method, body === "*" || isCreate ? undefined : body),
+    maskField: method === "PATCH" && isMask(mask) && body !== undefined ? mask : undefined,
     reserved: new Set(
       input.fields.filter(({ name }) => form.isCompact && compactReserved.includes(name)),
     ),
@@ -94,6 +105,14 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
     summary: options.summary[index],
     errors: options.errors,
   };
+}
+
+function bodyOf(input: DescMessage, rule: HttpRule, { variables }: Template): Route["body"] {
+  // In JSON a wrapper is its one field, and the other well-known types show no fields at all.
+  if (isWrapperDesc(input) && rule.body === "*") return input.fields[0];
+  if (!isWrapperDesc(input) && !isOrdinary(input) && (rule.body !== "*" || variables.length > 0))
+    throw new Unservable(`a ${input.typeName} needs the body "*" and a path without fields`);
+  return rule.body === "*" ? "*" : topField(input, rule.body, "body");
 }
 
 function headerFieldsOf(
