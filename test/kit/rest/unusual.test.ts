@@ -63,13 +63,6 @@ describe.each(["service", "gateway"])("at the %s", (port) => {
     expect(["/v1/text", "/v1/list"].map(typeOf)).toEqual(["string", "array"]);
   });
 
-  test("a whole number that a Struct would round is refused", async () => {
-    const refused = await send("free", { body: '{"a":{"id":9007199254740993}}' });
-    expect(refused.json.details).toMatchObject([{ field: "a.id", message: /send it as a string/ }]);
-    const body = '{"n":[9223372036854775808,9223372036854776000,0.10000000000000001,1e30]}';
-    expect((await send("free", { body })).json).toEqual(JSON.parse(body));
-  });
-
   test.each(["2027-01-31 13:00:00+01:00", "2027-01-31t12:00:00z"])(
     "%s is a time, as RFC 3339 allows",
     async (time) => {

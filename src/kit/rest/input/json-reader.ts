@@ -10,7 +10,7 @@ import { type FieldProblem, invalidInput } from "../../core/errors.js";
 import { fieldSpelled, isOrdinary, isOutputOnly, isTextLike } from "../routes/fields.js";
 import type { JsonForm } from "../routes/route.js";
 import { isJsonObject, numberTextOf } from "./exact-json.js";
-import { readEnum, readFreeNumber, readScalar, readString, Wrong } from "./scalars.js";
+import { readEnum, readScalar, readString, Wrong } from "./scalars.js";
 import { readTextForm } from "./text-forms.js";
 
 /** Objects and lists within each other. A `Struct` this deep is still within every protobuf library's limit. */
@@ -146,7 +146,8 @@ export class JsonReader {
     if (typeof value === "string") return this.#checked(readString(value), at);
     if (Array.isArray(value))
       return this.#list(value, at, (item, itemAt) => this.#freeForm(item, itemAt));
-    if (numberTextOf(value) !== undefined) return this.#checked(readFreeNumber(value), at);
+    if (numberTextOf(value) !== undefined)
+      return this.#checked(readScalar(ScalarType.DOUBLE, value), at);
     if (value === undefined) return this.fail(at, "is required");
     return this.#object(value, at, (key, item, into) => {
       const itemAt = join(at, shown(key));

@@ -119,16 +119,6 @@ function readFloat(value: unknown, isSingle: boolean): JsonValue | Wrong {
   return Number.isFinite(number) ? number : new Wrong("is too large");
 }
 
-/** A number in a `Struct`, which is a double. A whole one may be an id, so it must not change. */
-export function readFreeNumber(value: unknown): JsonValue | Wrong {
-  const number = readFloat(value, false);
-  const text = numberTextOf(value) ?? "";
-  if (typeof number !== "number" || text === `${number}` || !/^-?\d+$/.test(text)) return number;
-  return BigInt(text) === BigInt(number)
-    ? number
-    : new Wrong("would be rounded, as numbers here are doubles; send it as a string");
-}
-
 function isBase64(text: string): boolean {
   if (!BASE64.test(text)) return false;
   return text.endsWith("=") ? text.length % 4 === 0 : text.length % 4 !== 1;
