@@ -44,19 +44,27 @@ test.each([
   ["addresses", "Address"],
   ["movies", "Movie"],
   ["status", "Status"],
+  ["statuses", "Status"],
+  ["time-series", "TimeSeries"],
   ["billing", "Billing"],
 ])("the things that %s keeps are each a %s", (name, Item) => {
   expect(spellingsOf(name).Item).toBe(Item);
 });
 
-test.each(["Notes", "../notes", "1st", "a--b", "users", "x".repeat(41)])(
-  "new refuses %s in one line",
-  (name) => {
-    const folder = testFolder();
-    expect(twotier(folder, "new", name)).toMatch(/^exit 1: twotier: .*name.*\n$/);
-    expect(readdirSync(folder)).toEqual([]);
-  },
-);
+test.each([
+  "Notes",
+  "../notes",
+  "1st",
+  "a--b",
+  "users",
+  "update-masks",
+  "pg_class",
+  "x".repeat(41),
+])("new refuses %s in one line", (name) => {
+  const folder = testFolder();
+  expect(twotier(folder, "new", name)).toMatch(/^exit 1: twotier: .*name.*\n$/);
+  expect(readdirSync(folder)).toEqual([]);
+});
 
 test("new leaves a folder that has files alone", () => {
   const folder = testFolder();
@@ -83,6 +91,12 @@ test("a project whose name has two words builds, passes its test, and is told of
   expect(twotier(cwd, "generate")).toMatch(
     /^exit 1: twotier: proto\/order_items\/v1\/order_items.proto:\d+:.*strung/,
   );
+});
+
+test("a project builds whose things have a name that every object has", () => {
+  const cwd = newProject("constructors");
+  expect(twotier(cwd, "generate")).toBe("");
+  execFileSync(resolve("node_modules/.bin/tsc"), { cwd, stdio: "inherit" });
 });
 
 test("the tutorial's new RPC works as it is written", async () => {
