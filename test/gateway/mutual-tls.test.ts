@@ -1,10 +1,13 @@
 import { writeFileSync } from "node:fs";
 import http2 from "node:http2";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { defineService } from "../../src/kit/index.js";
+import { startStack as startUp } from "../../src/local/up.js";
 import { createAuthority } from "../support/certificates.js";
 import { ask, ask2, eventsOf } from "../support/http.js";
-import { type Stack, startApp, startStack } from "../support/services.js";
+import { captureLogs, type Stack, startApp, startStack } from "../support/services.js";
 import { eventually } from "../support/wait.js";
+import { lab, labApi } from "./backends/lab.js";
 
 const [ca, otherCa] = [await createAuthority(), await createAuthority()];
 const [server, client, stranger] = [await ca.issue(), await ca.issue(), await otherCa.issue()];
@@ -57,6 +60,15 @@ test.each([
   ["does not trust the service's CA", { ...clientFiles, BACKEND_CA_FILE: otherCa.certFile }],
 ])("a gateway that %s answers 503", async (_name, env) => {
   expect((await list((await gatewayWith(env)).url)).status).toBe(503);
+});
+
+test("up does not start if its gateway has no certificate to show its services", async () => {
+  const definition = defineService({ name: "lab", service: lab, create: () => labApi });
+  const plan = { services: [{ definition, port: 0 }], known: [], gatewayPort: 0 };
+  const env = { ...serverFiles, TLS_CLIENT_CA_FILE: ca.certFile, DATABASE_URL: stack.database.url };
+  await expect(startUp(plan, { env, logger: captureLogs().logger })).rejects.toThrow(
+    /^with TLS_CLIENT_CA_FILE, up needs BACKEND_CERT_FILE/,
+  );
 });
 
 test("a gateway with another CA's certificate gets in once its files are renewed", async () => {

@@ -1,10 +1,11 @@
+import { isDeepStrictEqual } from "node:util";
 import type { DescMethod } from "@bufbuild/protobuf";
 import type { Tracer } from "../../kit/core/tracer.js";
 import type { Endpoint } from "../../kit/remote/endpoint.js";
 import { urlSettingOf } from "../../kit/remote/settings.js";
 import { routesOf } from "../../kit/rest/routes/from-proto.js";
 import { refuseOverlaps } from "./collisions.js";
-import { areVersions, type Offer } from "./offer.js";
+import { areVersions, type Offer, signatureOf } from "./offer.js";
 import { BadSchema } from "./schema/limits.js";
 import { type Served, serve } from "./served.js";
 
@@ -39,8 +40,12 @@ export function createCatalog({ fixed, pagePaths, tracer, publish }: CatalogOpti
     const holders = holdings.filter((holding) => nameOf(holding.offer) === name);
     // A replica that is already in may change in any way, or no release could ever begin.
     if (holders.length === 0 || holders.some((holder) => holder.endpoint === endpoint)) return;
-    if (!holders.some((holder) => areVersions(holder.offer, offer))) {
-      const { origin } = (holders[0] as Holding).endpoint;
+    const rival = holders.find((holder) => !areVersions(holder.offer, offer));
+    const hasTwin = holders.some((holder) =>
+      isDeepStrictEqual(holder.offer.methods, offer.methods),
+    );
+    if (rival !== undefined && !hasTwin) {
+      const { origin } = rival.endpoint;
       throw new BadSchema(`${name} collides with another service of that name at ${origin}`);
     }
   }
@@ -50,10 +55,10 @@ export function createCatalog({ fixed, pagePaths, tracer, publish }: CatalogOpti
       const holders = all.filter(({ offer }) => nameOf(offer) === name);
       // The fullest description counts, and among equals the first.
       const [{ offer }] = holders.toSorted(
-        (one, other) => other.offer.surface.size - one.offer.surface.size,
+        (one, other) => sizeOf(other.offer) - sizeOf(one.offer),
       ) as [Holding];
-      const has = (endpoint: Endpoint, { localName }: DescMethod): boolean =>
-        holders.some((one) => one.endpoint === endpoint && localName in one.offer.service.method);
+      const has = (endpoint: Endpoint, method: DescMethod): boolean =>
+        holders.some((one) => one.endpoint === endpoint && hasMethod(one.offer, method));
       const endpoints = holders.map(({ endpoint }) => endpoint);
       return serve(offer, { endpoints, has, isGrpcOnly: true }, tracer);
     });
@@ -77,6 +82,15 @@ export function createCatalog({ fixed, pagePaths, tracer, publish }: CatalogOpti
       holdings = next;
     },
   };
+}
+
+function hasMethod({ service }: Offer, method: DescMethod): boolean {
+  const own = service.method[method.localName];
+  return own?.name === method.name && signatureOf(own) === signatureOf(method);
+}
+
+function sizeOf({ methods, routes }: Offer): number {
+  return methods.size + routes.length;
 }
 
 function nameOf({ service }: Offer): string {

@@ -4,11 +4,11 @@ import { causeOf, StartupError } from "../../kit/core/errors.js";
 import { repeat } from "../../kit/core/repeat.js";
 import { type Dialing, openEndpoint } from "../../kit/remote/endpoint.js";
 import type { Catalog } from "./catalog.js";
-import { type Offer, offersOf } from "./offer.js";
+import { createSchemaChecker, type Offer } from "./offer.js";
 import { readDescriptorSet } from "./schema/from-file.js";
 import { reflect } from "./schema/from-reflection.js";
 import { BadSchema } from "./schema/limits.js";
-import { link, type RawSchema } from "./schema/link.js";
+import type { RawSchema } from "./schema/link.js";
 import type { KnownService } from "./served.js";
 import type { BackendEntry } from "./settings.js";
 
@@ -16,6 +16,8 @@ const WAIT_AT_START_MS = 1000;
 const CHECK_EVERY_MS = 1000;
 const REREAD_EVERY_MS = 20_000;
 const MAX_CAUSE_LENGTH = 500;
+const NO_ROUTES =
+  "back end has no REST routes; if its proto has some, its reflection drops them, so list it as FILE=URL";
 
 export interface DiscoveryOptions extends Dialing {
   readonly catalog: Catalog;
@@ -62,6 +64,7 @@ function follow({ url, file }: BackendEntry, options: DiscoveryOptions): Followe
   });
 
   let served: RawSchema | undefined;
+  const offersIn = createSchemaChecker(known);
   let lastProblem: string | undefined;
   let dueAt = 0;
   let closedConnections = 0;
@@ -82,7 +85,7 @@ function follow({ url, file }: BackendEntry, options: DiscoveryOptions): Followe
     dueAt = isAway ? 0 : performance.now() + REREAD_EVERY_MS;
     try {
       if ("error" in reading) throw reading.error;
-      if (!isDeepStrictEqual(reading.schema, served)) admit(offersOf(link(reading.schema), known));
+      if (!isDeepStrictEqual(reading.schema, served)) admit(offersIn(reading.schema));
       served = reading.schema;
       lastProblem = undefined;
     } catch (error) {
@@ -102,6 +105,8 @@ function follow({ url, file }: BackendEntry, options: DiscoveryOptions): Followe
     const services = offers.map(({ service }) => service.typeName);
     const routes = offers.flatMap((offer) => offer.routes).length;
     logger.info({ url: endpoint.origin, services, routes }, "back end served");
+    if (routes === 0 && file === undefined)
+      logger.warn({ url: endpoint.origin, services }, NO_ROUTES);
   }
 
   async function run(): Promise<void> {

@@ -1,43 +1,68 @@
-import type { DescService } from "@bufbuild/protobuf";
+import { isDeepStrictEqual } from "node:util";
+import type { DescMethod, DescService } from "@bufbuild/protobuf";
 import { renderIndex } from "../../kit/rest/docs/index-page.js";
 import { createOpenApi } from "../../kit/rest/docs/openapi.js";
 import { routesOf } from "../../kit/rest/routes/from-proto.js";
 import type { Route } from "../../kit/rest/routes/route.js";
+import { checkUses, withinTimeLimit } from "./schema/effort.js";
 import { checkLimit } from "./schema/limits.js";
+import { link, type RawSchema } from "./schema/link.js";
 import type { KnownService } from "./served.js";
+
+// A schema may have run out of time only because the machine was busy.
+const RECHECK_AFTER_MS = 5 * 60_000;
 
 /** One service as one back end describes it. */
 export interface Offer extends KnownService {
   readonly routes: readonly Route[];
-  /** A line for each method and each route. A later version of a service has them all, and more. */
-  readonly surface: ReadonlySet<string>;
+  /** Each method's signature, routes and scopes as one text, by the method's name. */
+  readonly methods: ReadonlyMap<string, string>;
 }
 
-export function offerOf(known: KnownService): Offer {
+function offerOf(known: KnownService): Offer {
   const routes = routesOf(known.service);
-  const surface = new Set([
-    ...known.service.methods.map(
-      ({ name, methodKind, input, output }) =>
-        `${name} ${methodKind} ${input.typeName} ${output.typeName}`,
-    ),
-    ...routes.map(({ rpc, method, path, scope }) => `${rpc.name} ${method} ${path} ${scope}`),
-  ]);
-  return { ...known, routes, surface };
+  const methods = new Map(known.service.methods.map((one) => [one.name, signatureOf(one)]));
+  for (const { rpc, method, path, scope } of routes)
+    methods.set(rpc.name, `${methods.get(rpc.name)}\n${method} ${path} ${scope}`);
+  return { ...known, routes, methods };
+}
+
+export function signatureOf({ methodKind, input, output }: DescMethod): string {
+  return `${methodKind} ${input.typeName} ${output.typeName}`;
+}
+
+/** Makes offers of one back end's schemas. A refused one comes again and again, and is rarely checked anew. */
+export function createSchemaChecker(
+  known: readonly KnownService[],
+): (schema: RawSchema) => Offer[] {
+  let last: { schema: RawSchema; offers?: Offer[]; error?: unknown } | undefined;
+  let recheckAt = 0;
+  return (schema) => {
+    const isDue = last?.offers === undefined && performance.now() >= recheckAt;
+    if (last === undefined || isDue || !isDeepStrictEqual(last.schema, schema)) {
+      try {
+        last = { schema, offers: withinTimeLimit(() => offersOf(link(schema), known)) };
+      } catch (error) {
+        last = { schema, error };
+        recheckAt = performance.now() + RECHECK_AFTER_MS;
+      }
+    }
+    if (last.offers === undefined) throw last.error;
+    return last.offers;
+  };
 }
 
 /**
  * Checks a back end's services on their own. One whose proto the gateway has is served by that,
  * since release 0.1 has no routes in its descriptors.
  */
-export function offersOf(
-  services: readonly DescService[],
-  known: readonly KnownService[],
-): Offer[] {
+function offersOf(services: readonly DescService[], known: readonly KnownService[]): Offer[] {
   const offers = services.map((service) =>
     offerOf(known.find((one) => one.service.typeName === service.typeName) ?? { service }),
   );
   const routes = offers.flatMap((offer) => offer.routes);
   checkLimit("routes", routes.length);
+  checkUses(services, routes);
   // These pages describe all back ends at once, so one that breaks them must fail here.
   const surface = { title: "", services, routes, secured: true };
   JSON.stringify(createOpenApi(surface));
@@ -45,9 +70,13 @@ export function offersOf(
   return offers;
 }
 
-/** Whether two offers are versions of one service, and do not merely share its name. */
+/**
+ * Whether two offers are versions of one service, and do not merely share its name. The methods that
+ * both have must be alike, or one back end could give another's method a route or a scope.
+ */
 export function areVersions(one: Offer, other: Offer): boolean {
   const contains = (outer: Offer, inner: Offer): boolean =>
-    [...inner.surface].every((line) => outer.surface.has(line));
+    (inner.methods.size > 0 || outer.methods.size === 0) &&
+    [...inner.methods].every(([name, text]) => outer.methods.get(name) === text);
   return contains(one, other) || contains(other, one);
 }

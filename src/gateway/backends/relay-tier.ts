@@ -3,7 +3,7 @@ import { toDomainError } from "../../kit/core/error-mapping.js";
 import type { DomainError } from "../../kit/core/errors.js";
 import type { Tracer } from "../../kit/core/tracer.js";
 import type { Exchange, HttpRequest } from "../../kit/http/exchange.js";
-import { isSafeToRepeat } from "../../kit/remote/remote-api.js";
+import { isSafeToRepeat } from "../../kit/remote/repeatable.js";
 import { sendRpcError } from "../../kit/rpc/error-reply.js";
 import { healthBinding } from "../../kit/rpc/health.js";
 import { reflectionBindings } from "../../kit/rpc/reflection.js";

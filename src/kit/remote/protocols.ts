@@ -4,7 +4,7 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { errorFromJsonBytes } from "@connectrpc/connect/protocol-connect";
 import { findTrailerError } from "@connectrpc/connect/protocol-grpc";
-import { fromConnectError } from "../core/error-mapping.js";
+import { fromConnectError, isFromKit } from "../core/error-mapping.js";
 import { DomainError } from "../core/errors.js";
 import { FRAME_HEADER_BYTES } from "../rpc/wire.js";
 import type { RpcSystem } from "../telemetry/rpc-spans.js";
@@ -103,7 +103,8 @@ export function notOneMessage(): DomainError {
 
 function answerOf(error: ConnectError): DomainError {
   const answer = fromConnectError(error);
-  if (SET_UP_FAULTS.includes(answer.reason)) throw new NoAnswer(answer, { wasUnread: true });
+  if (SET_UP_FAULTS.includes(answer.reason) && isFromKit(error))
+    throw new NoAnswer(answer, { wasUnread: true });
   return answer;
 }
 

@@ -4,23 +4,21 @@ import {
   type DescMethod,
   type DescService,
   fromBinary,
-  getOption,
   toBinary,
 } from "@bufbuild/protobuf";
-import { MethodOptions_IdempotencyLevel as Idempotency } from "@bufbuild/protobuf/wkt";
 import { trace } from "@opentelemetry/api";
-import { http } from "../../gen/google/api/annotations_pb.js";
 import type { Client, StreamOperation, UnaryOperation } from "../core/api.js";
 import type { RequestContext } from "../core/context.js";
 import { deadlineExceeded } from "../core/errors.js";
 import type { Tracer } from "../core/tracer.js";
 import { pathOf } from "../rpc/tier.js";
 import { JOINED_HEADER, PRINCIPAL_HEADER } from "../rpc/wire.js";
-import { traceRpc } from "../telemetry/rpc-spans.js";
+import { traceRpc, traceRpcStream } from "../telemetry/rpc-spans.js";
 import type { Balancer } from "./balancer.js";
 import { messagesOf, requireGrpc } from "./grpc-stream.js";
 import { openStream } from "./open-stream.js";
 import { grpc, notOneMessage, type Protocol } from "./protocols.js";
+import { isSafeToRepeat, repeatRuleOf } from "./repeatable.js";
 import { sendUnary } from "./send-unary.js";
 
 /** Under the 30 s within which the calling process must reply itself. */
@@ -48,24 +46,16 @@ export function createRemoteApi<Service extends DescService>(
   return Object.fromEntries(operations) as Client<Service>;
 }
 
-/** Whether the proto says that running a method twice does no harm, or serves it as a GET. */
-export function isSafeToRepeat(method: DescMethod): boolean {
-  return (
-    method.idempotency !== Idempotency.IDEMPOTENCY_UNKNOWN ||
-    getOption(method, http).pattern.case === "get"
-  );
-}
-
 function unary(method: DescMethod, options: RemoteOptions): UnaryOperation {
   const { protocol, tracer, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
   const balancer = options.balancerOf(method);
   const path = pathOf(method);
-  const isSafe = isSafeToRepeat(method);
+  const isRepeatable = repeatRuleOf(method);
 
   const call: UnaryOperation = async (request, context) => {
     const body = protocol.bodyOf(encode(method, request));
     const deadline = Math.min(Date.now() + timeoutMs, context.deadline ?? Number.POSITIVE_INFINITY);
-    const mayRepeat = isSafe || hasIdempotencyKey(request);
+    const mayRepeat = isRepeatable(request);
     const answer = await balancer.call({ context, deadline, mayRepeat }, async (replica) => {
       if (tracer !== undefined) trace.getActiveSpan()?.setAttributes(replica.spanAttributes);
       const headers = withContext(protocol.headersOf(path, timeLeft(deadline)), context, tracer);
@@ -90,16 +80,20 @@ function stream(method: DescMethod, { balancerOf, tracer }: RemoteOptions): Stre
     for await (const request of requests) yield frameOf(request);
   }
 
-  return async function* (input, context) {
+  const open: StreamOperation = async function* (input, context) {
     const body = takesOne ? frameOf(input) : framesOf(input as AsyncIterable<object>);
     const { deadline } = context;
     const reply = await balancer.call({ context, deadline, mayRepeat }, async (replica) => {
+      if (tracer !== undefined) trace.getActiveSpan()?.setAttributes(replica.spanAttributes);
       const timeoutMs = deadline === undefined ? undefined : timeLeft(deadline);
       const headers = withContext(grpc.headersOf(path, timeoutMs), context, tracer);
       return requireGrpc(await openStream(replica, { headers, context, deadline }, body));
     });
     for await (const message of messagesOf(reply)) yield fromBinary(method.output, message);
   };
+  if (tracer === undefined) return open;
+  const traced = { system: grpc.system, method: path.slice(1), server: {} };
+  return (input, context) => traceRpcStream(tracer, traced, open(input, context));
 }
 
 function onlyReplyOf(open: StreamOperation): UnaryOperation {
@@ -133,8 +127,4 @@ function timeLeft(deadline: number): number {
   const leftMs = Math.ceil(deadline - Date.now());
   if (leftMs <= 0) throw deadlineExceeded();
   return leftMs;
-}
-
-function hasIdempotencyKey({ requestId }: { requestId?: unknown }): boolean {
-  return typeof requestId === "string" && requestId !== "";
 }

@@ -47,3 +47,30 @@ export function traceRpc<Result>(
     }
   });
 }
+
+/** The same for a stream, whose span lasts until it ends. Its first step runs inside the span. */
+export async function* traceRpcStream<Message>(
+  tracer: Tracer,
+  call: RpcCall,
+  messages: AsyncIterable<Message>,
+): AsyncIterable<Message> {
+  const iterator = messages[Symbol.asyncIterator]();
+  let first: Promise<IteratorResult<Message>> | undefined;
+  let span: { end(): void; fail(error: unknown): void } | undefined;
+  const open = (): Promise<void> =>
+    new Promise((end, fail) => {
+      span = { end, fail };
+      first = iterator.next();
+    });
+  // The stream's reader gets the error.
+  traceRpc(tracer, call, open).catch(() => {});
+  try {
+    for (let step = await first; step && !step.done; step = await iterator.next()) yield step.value;
+  } catch (error) {
+    span?.fail(error);
+    throw error;
+  } finally {
+    span?.end();
+    await iterator.return?.();
+  }
+}

@@ -1,6 +1,11 @@
-import { create, createFileRegistry, setExtension } from "@bufbuild/protobuf";
-import { DescriptorProtoSchema, FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
+import { create, createFileRegistry, getExtension, setExtension } from "@bufbuild/protobuf";
+import {
+  DescriptorProtoSchema,
+  FieldDescriptorProtoSchema,
+  FileDescriptorProtoSchema,
+} from "@bufbuild/protobuf/wkt";
 import { expect, test } from "vitest";
+import { withinTimeLimit } from "../../../src/gateway/backends/schema/effort.js";
 import { http } from "../../../src/gen/google/api/annotations_pb.js";
 import { HttpRuleSchema } from "../../../src/gen/google/api/http_pb.js";
 import { startGrpcServer } from "../../support/grpc-server.js";
@@ -27,6 +32,29 @@ function variant(name: string, path: string, kind = "GET", packageName = "lab.v1
     files[0].dependency = ["lab.proto"];
     files[1].service = [];
   }
+  return files;
+}
+
+const fields = (count) =>
+  Array.from({ length: count }, (_, n) =>
+    create(FieldDescriptorProtoSchema, { name: `f${n}`, number: 10 + n, type: 9, label: 1 }),
+  );
+
+/** The lab's service, with a GET for a write, which a reader's scope would open. */
+function withRouteFor(name: string) {
+  const files = labFiles();
+  const { options } = files[0].service[0].method.find((method) => method.name === name);
+  const rule = getExtension(options, http);
+  rule.additionalBindings.push(
+    create(HttpRuleSchema, { pattern: { case: "get", value: "/v1/other" } }),
+  );
+  setExtension(options, http, rule);
+  return files;
+}
+
+function withoutMethods() {
+  const files = labFiles();
+  files[0].service[0].method = [];
   return files;
 }
 
@@ -67,6 +95,16 @@ test("a huge, cyclic, broken or colliding schema is refused and logged, and harm
       /cycle: lab.proto -> loop.proto -> lab.proto/,
     ],
     [spoiled(([own]) => own.messageType.pop()), /lab.v1.Word/],
+    [spoiled(([own]) => own.messageType.push(message({ name: "A".repeat(600) }))), /full name/],
+    [spoiled(([own]) => own.messageType[0].field.push(...fields(2000))), /fields in one message/],
+    [
+      spoiled(([own]) => {
+        const [get] = own.service[0].method;
+        own.messageType[0].field.push(...fields(1000));
+        for (let n = 0; n < 200; n++) own.service[0].method.push({ ...get, name: `Get${n}` });
+      }),
+      /uses of fields/,
+    ],
     [at("/v1/{missing}/x"), /cannot be served as REST/],
     [at("/v1/words/{text}"), /Other\/Get collides with lab.v1.LabService\/Get/],
     [at("/v1/words/special"), /collides with lab.v1.LabService\/Get/],
@@ -78,6 +116,8 @@ test("a huge, cyclic, broken or colliding schema is refused and logged, and harm
     [at("/docs/{text}"), /collides with twotier itself/],
     [at("/lab.v1.LabService/Get", "POST"), /collides with twotier itself/],
     [startVariant(variant("LabService", "/v1/other")), /another service of that name/],
+    [startVariant(withRouteFor("Say")), /another service of that name/],
+    [startVariant(withoutMethods()), /another service of that name/],
     [startVariant(variant("UserService", "/v1/other", "GET", "user.v1")), /at USER_SERVICE_URL/],
   ];
   const bad = await Promise.all(cases.map(([starting]) => starting));
@@ -98,6 +138,13 @@ test("a huge, cyclic, broken or colliding schema is refused and logged, and harm
   expect((await gateway.send("/v1/other")).status).toBe(404);
   expect((await ask(gateway.url, "/openapi.json")).json.paths).toHaveProperty(["/v1/words"]);
   expect(bad.flatMap(({ calls }) => calls)).toEqual([]);
+});
+
+test("a schema's reading that would never end is stopped", () => {
+  const spin = () => {
+    for (;;);
+  };
+  expect(() => withinTimeLimit(spin, 20)).toThrow("it takes over 20 ms to read");
 });
 
 test("a back end that comes back with a colliding schema keeps its earlier routes", async () => {

@@ -10,7 +10,7 @@ import { Server, ServerCredentials } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { ReflectionService } from "@grpc/reflection";
 import { expect, onTestFinished, test } from "vitest";
-import { BadRequestSchema } from "../../../src/gen/google/rpc/error_details_pb.js";
+import { BadRequestSchema, ErrorInfoSchema } from "../../../src/gen/google/rpc/error_details_pb.js";
 import { Health } from "../../../src/gen/health/v1/health_pb.js";
 import { startGrpcServer } from "../../support/grpc-server.js";
 import { ask } from "../../support/http.js";
@@ -85,6 +85,19 @@ test("a foreign error keeps its message and details, unless it is a 500, and is 
     expect((await gateway.send("/v1/words/Unavailable")).json.message).toBe("100% né");
   expect(backend.calls).toHaveLength(6);
   expect(await gateway.metric("twotier_breaker_open", lab.typeName)).toBe(0);
+});
+
+test("a foreign error whose reason is one of ours is an answer, so its write runs once", async () => {
+  const details = [
+    { desc: ErrorInfoSchema, value: { reason: "TLS_REQUIRED", domain: "lab.test" } },
+  ];
+  const { backend, gateway } = await serveLab({
+    say() {
+      throw new ConnectError("a webhook takes https", Code.InvalidArgument, undefined, details);
+    },
+  });
+  expect((await gateway.send("/v1/words", {})).status).toBe(400);
+  expect(backend.calls).toHaveLength(1);
 });
 
 test("every protocol and kind of method passes to a back end that speaks only gRPC", async () => {
@@ -174,6 +187,7 @@ test("the loose descriptors of @grpc/reflection are understood", async () => {
   await expect
     .poll(() => gateway.logs.find((line) => /^back end (served|refused)/.test(line.msg)))
     .toMatchObject({ msg: "back end served" });
+  expect(gateway.logs.filter(({ msg }) => /no REST routes.*FILE=URL/.test(msg))).toHaveLength(1);
   const part = { longName: "a" };
   const note = {
     part,

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Code, ConnectError } from "@connectrpc/connect";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { UserService } from "../../../src/gen/user/v1/user_pb.js";
 import { canceled } from "../../../src/kit/core/errors.js";
 import { defineService, RequestContext } from "../../../src/kit/index.js";
@@ -12,6 +12,7 @@ import { ask, startHttpServer } from "../../support/http.js";
 import { freePort } from "../../support/process.js";
 import { startApp } from "../../support/services.js";
 import { eventually } from "../../support/wait.js";
+import { startCollector } from "../telemetry/collector.js";
 import { clientOf, context } from "./client-of.js";
 
 const gateways = openGateways();
@@ -94,6 +95,8 @@ test("a call carries on the request id, the principal, the trace and what is lef
   const far = await startGrpcServer(lab, labApi);
   const collector = await startHttpServer((_request, response) => response.end());
   onTestFinished(async () => void (await collector.stop()));
+  vi.stubEnv("OTEL_EXPORTER_OTLP_ENDPOINT", collector.url);
+  onTestFinished(() => void vi.unstubAllEnvs());
   const traceId = "0af7651916cd43dd8448eb211c80319c";
   const near = await startOurs(
     ({ client }) => {
@@ -119,6 +122,37 @@ test("a call carries on the request id, the principal, the trace and what is lef
   const late = Object.assign(new RequestContext("r2"), { deadline: Date.now() - 1 });
   await expect(client.get({}, late)).rejects.toMatchObject({ code: "deadline_exceeded" });
   expect(far.calls).toHaveLength(1);
+});
+
+test("a stream has a client span, which its back end continues and which ends with it", async () => {
+  const far = await startGrpcServer(lab, {
+    ...labApi,
+    async *spell({ text }) {
+      yield { text };
+      if (text === "bad") throw new ConnectError("no", Code.NotFound);
+    },
+  });
+  const collector = await startCollector();
+  onTestFinished(async () => void (await collector.stop()));
+  vi.stubEnv("OTEL_EXPORTER_OTLP_ENDPOINT", collector.url);
+  vi.stubEnv("OTEL_EXPORTER_OTLP_PROTOCOL", "http/json");
+  vi.stubEnv("OTEL_BSP_SCHEDULE_DELAY", "20");
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const env = { LAB_SERVICE_URL: far.url, OTEL_EXPORTER_OTLP_ENDPOINT: collector.url };
+  const near = await startOurs(({ client }) => client(lab), env);
+  for (const text of ["good", "bad"])
+    expect((await ask(near.url, `/v1/spell/${text}`)).text).toContain(text);
+
+  const spans = () => collector.spans.filter(({ name }) => name === "lab.v1.LabService/Spell");
+  await expect.poll(spans).toHaveLength(2);
+  for (const [index, status] of ["OK", "NOT_FOUND"].entries()) {
+    const { traceparent } = far.calls[index].headers;
+    const span = spans().find(({ spanId }) => traceparent.includes(spanId));
+    expect(span.attributes).toMatchObject({
+      "rpc.status_code": status,
+      "server.address": "127.0.0.1",
+    });
+  }
 });
 
 test("a request that cannot be encoded says nothing of the back end", async () => {

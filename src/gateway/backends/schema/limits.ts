@@ -20,7 +20,10 @@ export const LIMITS = {
   methods: 1000,
   routes: 1000,
   "messages, fields and enum values": 50_000,
+  "fields in one message": 2000,
+  "uses of fields": 100_000,
   "levels of nested declarations": 32,
+  "characters in a full name": 500,
 } as const;
 
 export function checkLimit(what: keyof typeof LIMITS, count: number): void {
@@ -37,15 +40,17 @@ export function decodeFile(bytes: Uint8Array): FileDescriptorProto {
 
 export function checkDeclarations(files: readonly FileDescriptorProto[]): void {
   let count = 0;
-  function visit(holder: FileDescriptorProto | DescriptorProto, depth: number): void {
+  function visit(holder: FileDescriptorProto | DescriptorProto, depth: number, name: string): void {
+    checkLimit("characters in a full name", name.length);
+    checkLimit("fields in one message", "field" in holder ? holder.field.length : 0);
     checkLimit("levels of nested declarations", depth);
     count += 1 + holder.extension.length + ("field" in holder ? holder.field.length : 0);
     for (const { value } of holder.enumType) count += 1 + value.length;
     checkLimit("messages, fields and enum values", count);
-    for (const message of messagesIn(holder)) visit(message, depth + 1);
+    for (const message of messagesIn(holder)) visit(message, depth + 1, `${name}.${message.name}`);
   }
   checkLimit("files", files.length);
-  for (const file of files) visit(file, 0);
+  for (const file of files) visit(file, 0, file.package);
   const methods = files.flatMap((file) => file.service.flatMap((service) => service.method));
   checkLimit("methods", methods.length);
 }
