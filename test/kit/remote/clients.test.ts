@@ -141,7 +141,7 @@ test("a stream has a client span, which its back end continues and which ends wi
   const env = { LAB_SERVICE_URL: far.url, OTEL_EXPORTER_OTLP_ENDPOINT: collector.url };
   const near = await startOurs(({ client }) => client(lab), env);
   for (const text of ["good", "bad"])
-    expect((await ask(near.url, `/v1/spell/${text}`)).text).toContain(text);
+    expect(await (await fetch(`${near.url}/v1/spell/${text}`)).text()).toContain(text);
 
   const spans = () => collector.spans.filter(({ name }) => name === "lab.v1.LabService/Spell");
   await expect.poll(spans).toHaveLength(2);
