@@ -56,16 +56,20 @@ export function createCallExternal(options: CallExternalOptions): {
     const began = performance.now();
     const allowed = allowsHost(host);
     // Load that is shed leaves no record: a flood must not fill the journal.
-    const hasToken = callsInFlight < maxInFlight && (!allowed || (await takeToken(host)));
     if (callsInFlight >= maxInFlight) throw counted(tooManyCalls(maxInFlight));
-    if (!hasToken) throw counted(hostThrottled(host, hostRate));
+    // Counted before the wait for a token, so that a shutdown waits for this call too.
+    callsInFlight += 1;
+    const hasToken = !allowed || takeToken(host);
+    if (hasToken !== true && !(await hasToken)) {
+      callsInFlight -= 1;
+      throw counted(hostThrottled(host, hostRate));
+    }
 
     const startedAt = Date.now();
     const id = nextId(startedAt);
     const traceParent = currentTraceParent?.();
     let fetched = NO_ANSWER;
     let failure: DomainError | undefined;
-    callsInFlight += 1;
     try {
       if (!allowed) throw hostNotAllowed(host);
       fetched = await fetcher(target, context);
