@@ -39,9 +39,7 @@ export function firstHop({ url, shown }: Target): Hop {
 export function nextHop(from: Hop, location: string): Hop {
   const next = resolve(from, location);
   // Checked on the result, since relative redirects add up.
-  if (shownUrl(next).length > MAX_URL_BYTES) {
-    throw badLocation(`is longer than ${MAX_URL_BYTES} bytes`);
-  }
+  checkLength(shownUrl(next));
   return next;
 }
 
@@ -61,12 +59,7 @@ function resolve(from: Hop, location: string): Hop {
       fragment,
     };
   }
-  if (scheme !== undefined) {
-    // Go refuses `http:/path` and `https:host`. We read them as a browser does.
-    const url = URL.parse(location.replace(/[\x80-\xff]/g, escapeByte), shownUrl(from));
-    if (!url?.host) throw badLocation("must start with http:// or https:// and a host");
-    return resolve(from, url.href);
-  }
+  if (scheme !== undefined) return resolve(from, asBrowserReads(from, location));
 
   // To Go, three slashes start a path and not an empty host.
   const relative = escapePath(location.startsWith("///") ? `//${given}` : given);
@@ -74,6 +67,20 @@ function resolve(from: Hop, location: string): Hop {
   const path = removeDotSegments(relative === "" ? from.path : folder + relative);
   const sameQuery = relative === "" && query === "";
   return { ...from, path, query: sameQuery ? from.query : escapeQuery(query), fragment };
+}
+
+/** Go refuses `http:/path` and `https:host`. We read them as a browser does. */
+function asBrowserReads(from: Hop, location: string): string {
+  // The URL parser takes quadratic time over a long host, and no deadline can interrupt it.
+  checkLength(location);
+  const ascii = (bytes: string): string => bytes.replace(/[\x80-\xff]/g, escapeByte);
+  const url = URL.parse(ascii(location), from.url.origin + ascii(requestTarget(from)));
+  if (!url?.host) throw badLocation("must start with http:// or https:// and a host");
+  return url.href;
+}
+
+function checkLength(url: string): void {
+  if (url.length > MAX_URL_BYTES) throw badLocation(`is longer than ${MAX_URL_BYTES} bytes`);
 }
 
 export function requestTarget({ path, query }: Hop): string {

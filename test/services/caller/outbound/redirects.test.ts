@@ -1,5 +1,5 @@
 import { inspect } from "node:util";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import {
   failureOf,
   flood,
@@ -104,6 +104,18 @@ describe("a redirect", () => {
     expect((await failureOf(testFetcher()(target.url))).message).toMatch(/longer than 8192/);
   });
 
+  test("with a huge host after a bare scheme is refused before it is parsed", async () => {
+    // Sorting these accents takes the URL parser many seconds, in which nothing else runs.
+    const host = `a${"\u0301".repeat(100_000)}${"\u0316".repeat(100_000)}`;
+    const target = await rawTarget((socket) =>
+      socket.end(`HTTP/1.1 302 Found\r\nLocation: https:${host}\r\n\r\n`),
+    );
+    const parse = vi.spyOn(URL, "parse");
+    onTestFinished(() => parse.mockRestore());
+    expect((await failureOf(testFetcher()(target.url))).message).toMatch(/longer than 8192/);
+    expect(Math.max(...parse.mock.calls.map(([text]) => text.length))).toBeLessThan(8192);
+  });
+
   test("to a host outside the allow-list is refused", async () => {
     const other = await redirecting(() => "");
     const target = await redirecting(() => `http://b.test:${other.port}/end`);
@@ -116,7 +128,7 @@ describe("a redirect", () => {
 });
 
 describe("user:password@", () => {
-  test.each(["/end", "http://127.0.0.1:PORT/end"])(
+  test.each(["/end", "http:/end", "http://127.0.0.1:PORT/end"])(
     "is Basic auth, kept on a redirect to %s",
     async (location) => {
       const target = await redirecting(() => location.replace("PORT", target.port));
