@@ -44,8 +44,8 @@ export function createSystemResolver(options: SystemResolverOptions = {}): {
 
   async function query(name: string): Promise<string[]> {
     const ipv6 = dns.resolve6(name).catch((): string[] => []);
-    const ipv4 = await dns.resolve4(name).catch((error: NodeJS.ErrnoException): string[] => {
-      if (NO_SUCH_NAME.has(error.code ?? "")) return [];
+    const ipv4 = await dns.resolve4(name).catch(async (error: NodeJS.ErrnoException) => {
+      if (NO_SUCH_NAME.has(error.code ?? "") || (await ipv6).length > 0) return [];
       throw error;
     });
     if (ipv4.length === 0) return ipv6;

@@ -10,7 +10,7 @@ const [A, AAAA] = [1, 28];
 
 /**
  * The real resolver, asking a DNS server on loopback. `zone` gives the bytes of an address, "silent"
- * for no reply, or undefined for an unknown name.
+ * for no reply, "broken" for a server failure, or undefined for an unknown name.
  */
 async function setUp(zone, { hosts = "", resolvConf = "" } = {}) {
   const asked: string[] = [];
@@ -21,13 +21,15 @@ async function setUp(zone, { hosts = "", resolvConf = "" } = {}) {
       labels.push(query.toString("ascii", at + 1, at + 1 + query[at]));
     const [name, type] = [labels.join(".").toLowerCase(), query.readUInt16BE(at + 1)];
     if (type === A) asked.push(name);
-    const address = zone(name, type);
-    if (address === "silent") return;
+    const entry = zone(name, type);
+    if (entry === "silent") return;
+    const address = entry === "broken" ? undefined : entry;
+    const failure = entry === "broken" ? 0x82 : 0x83;
     const header = [
       query[0],
       query[1],
       0x81,
-      address ? 0x80 : 0x83,
+      address ? 0x80 : failure,
       0,
       1,
       0,
@@ -85,6 +87,15 @@ test("a name may have IPv6 only, IPv4 with a server that ignores IPv6, or nothin
   expect(await resolve("six.test")).toEqual(["::1"]);
   expect(await resolve("four.test")).toEqual(["127.0.0.9"]);
   expect(await resolve("none.test")).toEqual([]);
+});
+
+test("a failed IPv4 look-up fails the name only if it has no IPv6 address", async () => {
+  const { resolve } = await setUp((name, type) => {
+    if (type === A) return "broken";
+    return name === "six.test" ? LOOPBACK_V6 : undefined;
+  });
+  expect(await resolve("six.test")).toEqual(["::1"]);
+  await expect(resolve("none.test")).rejects.toMatchObject({ syscall: "queryA" });
 });
 
 test("search domains apply as ndots says, and never after a final dot", async () => {
