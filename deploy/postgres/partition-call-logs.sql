@@ -32,9 +32,21 @@ $$;
   DO $$
   BEGIN
     IF EXISTS (SELECT FROM pg_depend WHERE refobjid = 'call_logs'::regclass
-        AND classid IN ('pg_rewrite'::regclass, 'pg_trigger'::regclass, 'pg_policy'::regclass)) THEN
+        AND classid IN ('pg_rewrite'::regclass, 'pg_trigger'::regclass, 'pg_policy'::regclass))
+      OR EXISTS (SELECT FROM pg_constraint
+        WHERE contype = 'f' AND 'call_logs'::regclass IN (conrelid, confrelid)) THEN
       RAISE 'call_logs has a view, trigger, foreign key or policy, which would stay with the old rows'
         USING HINT = 'Drop it, run this again, and create it anew.';
+    END IF;
+    -- These would fail the last step, and leave a constraint behind that soon blocks inserts.
+    IF NOT EXISTS (SELECT FROM pg_index WHERE indrelid = 'call_logs'::regclass AND indisprimary) THEN
+      RAISE 'call_logs needs a primary key';
+    END IF;
+    IF EXISTS (SELECT FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attname = 'created_at'
+        WHERE indrelid = 'call_logs'::regclass AND indisvalid AND NOT indisprimary
+          AND (indisexclusion OR indisunique AND attnum <> ALL (indkey[0:indnkeyatts - 1]))) THEN
+      RAISE 'call_logs has an exclusion constraint, or a unique index without created_at'
+        USING HINT = 'A partitioned table cannot have one. Drop it and run this again.';
     END IF;
   END
   $$;

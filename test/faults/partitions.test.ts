@@ -147,6 +147,23 @@ describe.skipIf(psql === undefined)("partition-call-logs.sql", () => {
     await at.query(GO_INSERT);
   });
 
+  test.each([
+    ["CREATE TABLE notes (call uuid REFERENCES call_logs)", "foreign key"],
+    [
+      "CREATE TABLE hosts (name text PRIMARY KEY); ALTER TABLE call_logs ADD FOREIGN KEY (host) REFERENCES hosts",
+      "foreign key",
+    ],
+    ["CREATE UNIQUE INDEX ON call_logs (url)", "unique"],
+    ["ALTER TABLE call_logs DROP CONSTRAINT call_logs_pkey", "primary key"],
+  ])("refuses before it changes anything after %s", async (change, cause) => {
+    const at = await site();
+    await migrate(at.pool(), schemas.caller);
+    await at.query(change);
+    await expect(convert(at.url)).rejects.toThrow(new RegExp(`call_logs (has|needs) .*${cause}`));
+    await at.query(`INSERT INTO call_logs (url, status_code, body_length, created_at)
+      VALUES ('http://go/', 200, 1, now() + interval '3 days')`);
+  });
+
   test("lets a role without DDL rights add partitions and drop expired ones", async () => {
     const at = await site();
     await at.query(partitioned(", PRIMARY KEY (id, created_at)"));
