@@ -1,4 +1,4 @@
-import { execFile } from "node:child_process";
+import { execFile, execFileSync } from "node:child_process";
 import { createPrivateKey } from "node:crypto";
 import { chmodSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
@@ -6,12 +6,13 @@ import { promisify } from "node:util";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { causeOf } from "../../src/kit/core/errors.js";
 import { open } from "../kit/postgres/open.js";
-import { createAuthority } from "../support/certificates.js";
+import { type Authority, createAuthority } from "../support/certificates.js";
 import { type PostgresServer, startPostgresServer } from "../support/postgres-server.js";
 import { freePort, scratchFolder } from "../support/process.js";
 import { findTool } from "../support/tools.js";
 
 const psql = findTool("psql");
+const openssl = findTool("openssl");
 const PASSWORD = "s3cret p@ss:'/?";
 const REPORT = `SELECT concat_ws(' ', CASE WHEN ssl THEN 'encrypted' ELSE 'cleartext' END,
   current_setting('port'), current_user, current_database(), client_dn IS NOT NULL,
@@ -61,6 +62,16 @@ const others: Case[] = [
   [`${CERT} sslmode=verify-full`, { HOME: "<home>" }],
   [`${TLS}?sslcert=<missing>`],
   [`${TLS}?sslmode=verify-full&sslrootcert=<missing>`],
+  [`${TLS}?sslmode=verify-ca&sslrootcert=<empty>`],
+  ...["noneRevoked", "revoked", "describedCrl"].map(
+    (crl): Case => [`${TLS}?sslmode=verify-full&sslrootcert=<crlCa>&sslcrl=<${crl}>`],
+  ),
+  [`${TLS}?sslmode=require&sslrootcert=<crlCa>`, { PGSSLCRL: "<revoked>" }],
+  ["postgres://127.0.0.1:<plain>/postgres?sslmode=", { PGSSLMODE: "require" }],
+  ["postgres://127.0.0.1:<plain>/postgres?channel_binding="],
+  ["postgres://127.0.0.1:<plain>/postgres?sslmode=prefer&ssl=true"],
+  ["postgres://127.0.0.1:<plain>/postgres?ssl=true&sslmode=prefer"],
+  ["host=127.0.0.1 port=<plain> sslmode=allow requiressl=1"],
   [`${TLS}?ssl=true`],
   ["postgres://127.0.0.1:<plain>/postgres?ssl=true"],
   ["postgres://127.0.0.1:<plain>/postgres?requiressl=1"],
@@ -108,7 +119,7 @@ const others: Case[] = [
   ["host=127.0.0.1,127.0.0.1 port=<plain>,<tls>,<tls>"],
 ];
 
-describe.skipIf(psql === undefined)("a connection string does what it does in psql", () => {
+describe.skipIf(!psql || !openssl)("a connection string does what it does in psql", () => {
   const servers: Record<string, PostgresServer> = {};
   const values: Record<string, string | number> = {};
   const folder = scratchFolder();
@@ -119,6 +130,22 @@ describe.skipIf(psql === undefined)("a connection string does what it does in ps
     mkdirSync(dirname(path), { recursive: true });
     writeFileSync(path, text, { mode });
     return path;
+  }
+
+  function revocationLists(ca: Authority, serverCertFile: string) {
+    const run = (...words: string[]) =>
+      execFileSync(openssl as string, words, { encoding: "utf8", stdio: "pipe" });
+    const key = ca.save(ca.key);
+    const config = ca.save(`[ca]\ndefault_ca=own\n[own]\ndatabase=${ca.save("")}
+      default_md=sha256\ndefault_crl_days=1\n[signer]\nbasicConstraints=CA:true`);
+    // The same CA, with the right to sign such lists.
+    const rights = ["-clrext", "-extfile", config, "-extensions", "signer"];
+    const crlCa = ca.save(run("x509", "-in", ca.certFile, "-signkey", key, ...rights));
+    const asCa = ["ca", "-config", config, "-cert", crlCa, "-keyfile", key];
+    const noneRevoked = ca.save(run(...asCa, "-gencrl"));
+    run(...asCa, "-revoke", serverCertFile);
+    const describedCrl = ca.save(run("crl", "-in", noneRevoked, "-text"));
+    return { crlCa, noneRevoked, describedCrl, revoked: ca.save(run(...asCa, "-gencrl")) };
   }
 
   beforeAll(async () => {
@@ -164,7 +191,8 @@ describe.skipIf(psql === undefined)("a connection string does what it does in ps
       `[other]\nport=1\n[main]\n# comment\nhost=127.0.0.1\nport=${servers.tls.port}\ndbname=template1\n[last]\nuser=x\n`,
     );
     for (const [name, { port }] of Object.entries(servers)) values[name] = port;
-    Object.assign(values, {
+    Object.assign(values, revocationLists(ca, tls.certFile), {
+      empty: file("empty", ""),
       dead: await freePort(),
       ca: ca.certFile,
       otherCa: otherCa.certFile,
@@ -240,6 +268,29 @@ describe.skipIf(psql === undefined)("a connection string does what it does in ps
     },
     180_000,
   );
+
+  test("load_balance_hosts=random reaches each host, and the default only the first", async () => {
+    const hosts = "host=127.0.0.1,127.0.0.1 port=<plain>,<standby>";
+    const reached = new Set<string>();
+    for (let tries = 0; tries < 40 && reached.size < 2; tries++) {
+      reached.add(await ours([`${hosts} load_balance_hosts=random`]));
+      expect(await ours([hosts])).toContain(` ${servers.plain.port} `);
+    }
+    const ports = [...reached].map((report) => Number(report.split(" ")[1]));
+    expect(new Set(ports)).toEqual(new Set([servers.plain.port, servers.standby.port]));
+  });
+
+  test("with no host, the local socket is used, and localhost where there is none", async () => {
+    expect(await ours(["port=<tls>"])).toContain(`encrypted ${servers.tls.port} `);
+    const local = await startPostgresServer({
+      hba: ["local all all trust"],
+      settings: { unix_socket_directories: "/tmp" },
+    });
+    servers.local = local;
+    expect(await ours([`port=${local.port} user=twotier`, NO_PASSWORD])).toContain(
+      `cleartext ${local.port} twotier`,
+    );
+  });
 
   // Debian's psql is older than some of these, and the rest are pgx's or node-postgres's.
   test.each<[...Required<Case>, string]>([

@@ -55,6 +55,8 @@ test.each([
   ["postgres://u:s3cret@h/d?requirepeer=postgres", '"requirepeer" is not supported'],
   ["postgres://u:s3cret@h/d?gssencmode=require", "gssencmode takes"],
   ["postgres://u:s3cret@h/d?sslrootcert=s3cret", "sslrootcert takes a file"],
+  ["postgres://h/d?sslmode=verify-ca&sslrootcert=/dev/null", "sslrootcert takes a file with"],
+  ["postgres://u:s3cret@h/d?sslmode=", "sslmode takes one of"],
   ["postgres://u:s3cret@h/d?require_auth=md5,!password", "require_auth takes"],
   ["postgres://u:s3cret/x@h/d", "write / as %2F"],
   ["postgres://u%00options:s3cret@h/d", "NUL"],

@@ -15,6 +15,8 @@ export interface ParameterReader {
 }
 
 const UNIT_MS: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
+// As in libpq. Left empty by a template, they would otherwise fall back to their weak defaults.
+const NEVER_EMPTY = ["sslmode", "channel_binding"];
 /** Node fires a longer timer at once. */
 export const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
@@ -40,7 +42,8 @@ export function createReader(parameters: Parameters, warn: Warn): ParameterReade
     text,
     warn,
     choice(name, ...choices) {
-      const value = text(name);
+      const ifEmpty = NEVER_EMPTY.includes(name) && parameters.has(name) ? "" : undefined;
+      const value = text(name) ?? ifEmpty;
       const chosen = choices.find((choice) => choice === value);
       if (chosen !== value) throw wrongParameter(name, `one of ${choices.join(", ")}`);
       return chosen;

@@ -28,7 +28,7 @@ export function gatherParameters(text: string, env: NodeJS.ProcessEnv): Paramete
   // Spellings of pgx, node-postgres and JDBC.
   fillIn("dbname", parameters.get("database"));
   fillIn("sslmode", sslModeOf(parameters.get("ssl")));
-  fillIn("sslmode", parameters.get("requiressl") === "1" ? "require" : undefined);
+  if (demandsTls(parameters)) parameters.set("sslmode", "require");
 
   const service = parameters.get("service") ?? env.PGSERVICE;
   if (service) {
@@ -48,6 +48,15 @@ export function gatherParameters(text: string, env: NodeJS.ProcessEnv): Paramete
     parameters.delete(name);
   }
   return parameters;
+}
+
+/** To libpq these spellings replace an sslmode before them. We never let them weaken one. */
+function demandsTls(parameters: Parameters): boolean {
+  const later = [...parameters].slice([...parameters.keys()].indexOf("sslmode") + 1);
+  return (
+    /^(disable|allow|prefer)$/.test(parameters.get("sslmode") ?? "prefer") &&
+    later.some((pair) => /^(ssl=true|requiressl=1)$/.test(pair.join("=")))
+  );
 }
 
 function sslModeOf(ssl: string | undefined): string | undefined {

@@ -65,8 +65,8 @@ export function readTlsOptions(read: ParameterReader, env: NodeJS.ProcessEnv): T
   };
   const context = cachedContext(() => ({
     ...fixed,
-    ca: publicRoots ? systemRoots(env) : root && readNamedFile("sslrootcert", root),
-    crl: crl && readNamedFile("sslcrl", crl).split(/(?=-----BEGIN X509 CRL)/),
+    ca: publicRoots ? systemRoots(env) : root && pemBlocks("sslrootcert", root, "CERTIFICATE"),
+    crl: crl && pemBlocks("sslcrl", crl, "X509 CRL"),
     cert: cert && readNamedFile("sslcert", cert),
     key: cert && readNamedFile("sslkey", key),
   }));
@@ -81,6 +81,14 @@ export function readTlsOptions(read: ParameterReader, env: NodeJS.ProcessEnv): T
     direct,
     context,
   };
+}
+
+/** Refuses a file without any, since Node takes an empty `ca` to mean all public CAs. */
+function pemBlocks(parameter: string, file: string, label: string): string[] {
+  const block = new RegExp(`-----BEGIN [A-Z\\d ]*${label}-----[^-]*-----END [^-]*-----`, "g");
+  const blocks = readNamedFile(parameter, file).match(block);
+  if (blocks === null) throw wrongParameter(parameter, `a file with a "BEGIN ${label}" block`);
+  return blocks;
 }
 
 /** The operating system's CAs, which libpq trusts, and Node's. */
