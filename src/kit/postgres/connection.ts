@@ -5,7 +5,7 @@ import { asStatementError, databaseUnavailable, sqlStateOf } from "./errors.js";
 
 export interface Connection {
   readonly session: HostSession;
-  /** False once it is lost, has timed out, or its server has changed roles. */
+  /** False once it is lost, has timed out, is in a transaction, or may not be as we set it up. */
   isUsable(): boolean;
   run<Row>(sql: string, values: unknown[] | undefined, timeoutMs: number): Promise<Row[]>;
   close(): Promise<void>;
@@ -21,18 +21,26 @@ export const READ_ONLY = "25006";
 // How long the report of a time-out waits for the cancel to land.
 const CANCEL_WAIT_MS = 1000;
 const ROLE_PARAMETERS = ["in_hot_standby", "default_transaction_read_only"];
+const BEGINS = /(^|;)\s*(BEGIN|START\s+TRANSACTION)\b/im;
+// As at the top of a dump. A false match costs only a new connection.
+const CHANGES_SESSION = /(^|;)\s*(RESET|SET(?!\s+LOCAL\b))\s|\bset_config\b/im;
+const ROLLED_BACK = "the transaction was rolled back, because one of its statements failed";
 
 export function createConnection(session: HostSession, events: ConnectionEvents): Connection {
   const { client } = session;
   let broken = false;
-  let roleChanged = false;
+  let changed = false;
+  let inTransaction = false;
   let cancelling = false;
   client.on("error", (error) => {
     broken = true;
     events.onLost(error.message);
   });
   client.connection.on("parameterStatus", ({ parameterName }: { parameterName: string }) => {
-    if (!session.pooled && ROLE_PARAMETERS.includes(parameterName)) roleChanged = true;
+    if (!session.pooled && ROLE_PARAMETERS.includes(parameterName)) changed = true;
+  });
+  client.connection.on("readyForQuery", ({ status }: { status: string }) => {
+    inTransaction = status !== "I";
   });
 
   function serverChanged(): void {
@@ -40,7 +48,9 @@ export function createConnection(session: HostSession, events: ConnectionEvents)
     events.onServerChanged();
   }
 
-  function failureOf(error: Error): Error {
+  function failureOf(error: Error, sql: string): Error {
+    // An error arrives before the server says whether a transaction is open.
+    inTransaction ||= BEGINS.test(sql);
     if (asStatementError(error) !== undefined) return error;
     broken = true;
     if (sqlStateOf(error) === READ_ONLY) serverChanged();
@@ -71,6 +81,8 @@ export function createConnection(session: HostSession, events: ConnectionEvents)
 
   function run<Row>(sql: string, values: unknown[] | undefined, timeoutMs: number): Promise<Row[]> {
     if (broken) return Promise.reject(databaseUnavailable());
+    // Migrations, which have no time limit, share the pool with requests.
+    if (timeoutMs === Infinity && CHANGES_SESSION.test(sql)) changed = true;
     return new Promise((resolve, reject) => {
       let endedLate: (() => void) | undefined;
       const timer = Number.isFinite(timeoutMs)
@@ -82,7 +94,8 @@ export function createConnection(session: HostSession, events: ConnectionEvents)
       client.query(sql, values ?? [], (error: Error | null, result: pg.QueryResult) => {
         clearTimeout(timer);
         if (endedLate !== undefined) endedLate();
-        else if (error) reject(failureOf(error));
+        else if (error) reject(failureOf(error, sql));
+        else if (sql === "COMMIT" && result.command === "ROLLBACK") reject(new Error(ROLLED_BACK));
         // Several statements give several results.
         else resolve((Array.isArray(result) ? result.at(-1) : result).rows);
       });
@@ -91,7 +104,7 @@ export function createConnection(session: HostSession, events: ConnectionEvents)
 
   return {
     session,
-    isUsable: () => !broken && !roleChanged,
+    isUsable: () => !broken && !changed && !inTransaction,
     run,
     close: async () => (cancelling ? undefined : client.end()),
   };

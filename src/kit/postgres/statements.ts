@@ -12,14 +12,21 @@ export async function inTransaction<Result>(
   query: Queryable["query"],
   work: (transaction: Queryable) => Promise<Result>,
 ): Promise<Result> {
+  let ended = false;
+  // Work may outlive the transaction, as after a failed Promise.all. By then a statement would
+  // commit alone, or join the transaction of another request.
+  const inside: Queryable["query"] = (sql, values, options) =>
+    ended ? Promise.reject(new Error("the transaction has ended")) : query(sql, values, options);
   try {
     await query(
       session.pooled ? `BEGIN ISOLATION LEVEL READ COMMITTED;${session.localSettings}` : "BEGIN",
     );
-    const result = await work({ query });
+    const result = await work({ query: inside });
+    ended = true;
     await query("COMMIT");
     return result;
   } catch (error) {
+    ended = true;
     // If the rollback fails too, the connection is dropped, which has the same effect.
     await query("ROLLBACK").catch(() => {});
     throw error;
