@@ -7,6 +7,7 @@ import { createTestDatabase, queryOn } from "../support/database.js";
 import { ask, startHttpServer } from "../support/http.js";
 import { type PgBouncer, pgbouncer, startPgBouncer } from "../support/pgbouncer.js";
 import { type PostgresServer, startPostgresServer } from "../support/postgres-server.js";
+import { runCli } from "../support/process.js";
 import { schemas } from "../support/schemas.js";
 import { captureLogs, createKey, startApp, untilHealthy } from "../support/services.js";
 import { eventually } from "../support/wait.js";
@@ -17,7 +18,10 @@ vi.mock("../support/database.js", async (original) => ({
   createTestDatabase: vi.fn(),
 }));
 
-const [, GRANTS] = /```sql\n(GRANT.*?)```/s.exec(readFileSync("docs/postgresql.md", "utf8")) ?? [];
+const GRANTS =
+  readFileSync("docs/postgresql.md", "utf8")
+    .match(/^GRANT.*?;/gms)
+    ?.join("") ?? "";
 const CLIENTS = ["REST", "gRPC through the gateway"];
 let ca: Authority;
 let tls: Identity;
@@ -32,7 +36,7 @@ async function createMigratedDatabase() {
   const query = queryOn(url);
   await query("CREATE SCHEMA svc");
   await withDatabase(url, Object.values(schemas), captureLogs().logger, async () => {});
-  await query(GRANTS.replace("SCHEMA public", "SCHEMA svc"));
+  await query(GRANTS.replaceAll("SCHEMA public", "SCHEMA svc"));
   return { url, query, drop: async () => {} };
 }
 
@@ -58,6 +62,7 @@ beforeAll(async () => {
   });
   await server.query(`CREATE ROLE user_service LOGIN PASSWORD 'x';
     CREATE ROLE caller_service LOGIN PASSWORD 'x'; CREATE ROLE gateway LOGIN PASSWORD 'x';
+    CREATE ROLE operator LOGIN PASSWORD 'x';
     CREATE ROLE app LOGIN PASSWORD 'x' IN ROLE user_service, caller_service, gateway`);
   vi.mocked(createTestDatabase).mockImplementation(createMigratedDatabase);
 });
@@ -110,3 +115,21 @@ test("each service works with its own role, two replicas do not collide, and key
   expect(await call(new Date(Date.now() + 600_000))).toBe(200);
   await eventually(async () => (await query("SELECT FROM call_logs")).length === 1);
 });
+
+test("the operator's role can manage keys, and import and export users", async () => {
+  const { url, query } = await createMigratedDatabase();
+  const file = ca.save("id,username,email\n7,ada,ada@x\n");
+  for (const command of [
+    ["keys", "create", "--name", "ci", "--scopes", "users:read"],
+    ["keys", "list"],
+    ["keys", "revoke", "ci"],
+    ["users", "import", file, "--dry-run"],
+    ["users", "import", file, "--keep-ids"],
+    ["users", "export"],
+  ]) {
+    const result = await runCli(command, { DATABASE_URL: asRole("operator", url) });
+    expect(result.code, `${command.join(" ")}: ${result.stderr}`).toBe(0);
+  }
+  expect(await query("SELECT id::int FROM users")).toEqual([{ id: 7 }]);
+  expect(await query("SELECT FROM api_keys WHERE revoked_at IS NOT NULL")).toHaveLength(1);
+}, 120_000);
