@@ -18,7 +18,12 @@ export function withImports(files: readonly DescFile[]): DescFile[] {
   return [...found];
 }
 
+const registries = new WeakMap<DescFile, Registry>();
+
 /** The types that an `Any` of this service can hold in JSON: those of its file and its imports. */
-export function typesOf(service: DescService): Registry {
-  return createRegistry(...withImports([...WELL_KNOWN_FILES, service.file]));
+export function typesOf({ file }: DescService): Registry {
+  const registry =
+    registries.get(file) ?? createRegistry(...withImports([...WELL_KNOWN_FILES, file]));
+  registries.set(file, registry);
+  return registry;
 }
