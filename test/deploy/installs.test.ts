@@ -2,8 +2,8 @@ import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { afterAll, beforeAll, expect, test } from "vitest";
+import { isRoot, NOBODY, spawnUp, startUp, testFolder } from "../local/stack.js";
 import { scratchFolder } from "../support/process.js";
-import { isRoot, NOBODY, spawnUp, startUp, testFolder } from "./stack.js";
 
 const CHECKOUT = fileURLToPath(new URL("../..", import.meta.url));
 const home = scratchFolder();

@@ -12,7 +12,7 @@ import {
   spawnUp,
   startUp,
   testFolder,
-} from "./stack.js";
+} from "../local/stack.js";
 
 const onLinux = test.runIf(process.platform === "linux");
 
