@@ -31,7 +31,12 @@ test("oversized and deeply nested input is refused under a memory cap", async ()
     [CREATE, huge, json, /resource_exhausted/],
     [CREATE, bomb, { ...json, "content-encoding": "gzip" }, /resource_exhausted/],
     // Each of these bytes opens a group inside the last.
-    [CREATE, Buffer.alloc(2 ** 20, 0x7b), { "content-type": "application/proto" }, /parse binary/],
+    [
+      CREATE,
+      Buffer.alloc(2 ** 20, 0x7b),
+      { "content-type": "application/proto" },
+      /NESTED_TOO_DEEP/,
+    ],
     [
       CREATE,
       encodeEnvelope(1, bomb),

@@ -6,9 +6,13 @@ import { fromConnectError } from "../../kit/core/error-mapping.js";
 import { DomainError } from "../../kit/core/errors.js";
 import { connect, grpcErrorOf } from "../../kit/remote/protocols.js";
 import type { WholeReply } from "../../kit/remote/send-unary.js";
+import { asRefusal } from "../../kit/rpc/refusal.js";
 import { FRAME_HEADER_BYTES } from "../../kit/rpc/wire.js";
 
 /* The failure in a reply that passes through, for the gateway's own log line, metric and span. */
+
+// How Connect says that it cannot read a request. Its code for that is `internal`.
+const UNREADABLE = /^(parse binary|protocol error|received compressed envelope)/;
 
 export function errorInWhole(reply: WholeReply): DomainError | undefined {
   const { headers, body, trailers = headers } = reply;
@@ -37,8 +41,14 @@ export function errorInEnd(
 /** The reply goes to the client as it is, whether or not we can read it. */
 function readOrSkip(read: () => DomainError | undefined): DomainError | undefined {
   try {
-    return read();
+    return blameClientIfUnreadable(read());
   } catch (error) {
-    return error instanceof DomainError ? error : undefined;
+    return error instanceof DomainError ? blameClientIfUnreadable(error) : undefined;
   }
+}
+
+/** A client's malformed bytes are no bug, so they must not reach the error log or an alert. */
+function blameClientIfUnreadable(error: DomainError | undefined): DomainError | undefined {
+  const original = error?.original;
+  return original && UNREADABLE.test(original.rawMessage) ? asRefusal(original) : error;
 }
