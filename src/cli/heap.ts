@@ -1,3 +1,4 @@
+import { executionAsyncResource } from "node:async_hooks";
 import { setFlagsFromString } from "node:v8";
 
 /**
@@ -11,4 +12,15 @@ export function tuneHeap(): void {
   setFlagsFromString("--no-allocation-site-pretenuring");
   // So little survives that waking helper threads costs more than they save.
   setFlagsFromString("--no-parallel-scavenge");
+  if (process.versions.node.startsWith("20.")) keepTickShape();
+}
+
+const kept: object[] = [];
+
+/**
+ * Keeps one of `process.nextTick`'s records alive. A full collection that finds none forgets their
+ * shape, and in Node 20 every later tick then takes four times as long: a tenth of an RPC's time.
+ */
+function keepTickShape(): void {
+  process.nextTick(() => kept.push(executionAsyncResource()));
 }
