@@ -5,6 +5,8 @@ RUN npm install --ignore-scripts --no-audit --no-fund && npm run build
 RUN npm prune --omit=dev --omit=optional --ignore-scripts --no-audit --no-fund
 
 FROM node:24-slim
+# Left to itself, Node 24 keeps over 100 MB more for short-lived objects.
+ENV NODE_OPTIONS=--max-semi-space-size=16
 ENV NODE_ENV=production HOST=0.0.0.0 PORT=8080
 WORKDIR /app
 COPY --from=build /app .

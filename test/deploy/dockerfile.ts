@@ -48,7 +48,7 @@ export async function replayDockerfile(scratch: string, context = CHECKOUT): Pro
         });
         break;
       case "ENV":
-        Object.assign(stage.env, Object.fromEntries(words.map((word) => word.split("="))));
+        Object.assign(stage.env, Object.fromEntries(words.map((word) => word.split(/=(.*)/))));
         break;
       case "USER":
         stage.user = rest;

@@ -17,6 +17,9 @@ export async function startWorkers(
   logger: Logger,
 ): Promise<{ stop(): Promise<void> }> {
   cluster.schedulingPolicy = cluster.SCHED_RR;
+  // Left to itself, Node 24 keeps over 100 MB more for short-lived objects, in each worker.
+  if (!/max.semi.space.size/.test(`${process.env.NODE_OPTIONS} ${process.execArgv}`))
+    cluster.setupPrimary({ execArgv: [...process.execArgv, "--max-semi-space-size=16"] });
   const limits = createSharedLimits();
   const metrics = createMetricsGatherer();
   const exits = new Map<Worker, Promise<void>>();
