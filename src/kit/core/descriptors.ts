@@ -1,7 +1,7 @@
 import { createRegistry, type DescFile, type DescService, type Registry } from "@bufbuild/protobuf";
 import * as wkt from "@bufbuild/protobuf/wkt";
 
-const WELL_KNOWN_FILES = [
+export const WELL_KNOWN_FILES: readonly DescFile[] = [
   wkt.file_google_protobuf_any,
   wkt.file_google_protobuf_duration,
   wkt.file_google_protobuf_empty,

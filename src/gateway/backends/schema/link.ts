@@ -2,7 +2,7 @@ import { clone, create, createFileRegistry, type DescService } from "@bufbuild/p
 import * as wkt from "@bufbuild/protobuf/wkt";
 import { file_google_api_annotations } from "../../../gen/google/api/annotations_pb.js";
 import { file_google_api_field_behavior } from "../../../gen/google/api/field_behavior_pb.js";
-import { withImports } from "../../../kit/core/descriptors.js";
+import { WELL_KNOWN_FILES, withImports } from "../../../kit/core/descriptors.js";
 import { BadSchema, checkDeclarations, checkLimit, decodeFile } from "./limits.js";
 import { repair } from "./repair.js";
 
@@ -24,13 +24,7 @@ const standardFiles = new Map(
   withImports([
     file_google_api_annotations,
     file_google_api_field_behavior,
-    wkt.file_google_protobuf_any,
-    wkt.file_google_protobuf_duration,
-    wkt.file_google_protobuf_empty,
-    wkt.file_google_protobuf_field_mask,
-    wkt.file_google_protobuf_struct,
-    wkt.file_google_protobuf_timestamp,
-    wkt.file_google_protobuf_wrappers,
+    ...WELL_KNOWN_FILES,
   ]).map(({ proto }) => [proto.name, proto]),
 );
 
