@@ -2,6 +2,7 @@
 import { spawnSync } from "node:child_process";
 import { existsSync, readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
+import { npmWithRetries } from "./download.mjs";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 
@@ -34,11 +35,6 @@ function matchesLock() {
   });
 }
 
-function run(command, args, options) {
-  const { status } = spawnSync(command, args, { stdio: ["ignore", 2, 2], ...options });
-  if (status !== 0) process.exit(status ?? 1);
-}
-
 // npm writes this file last, so without it an install never ran or was cut off.
 const isWhole = existsSync("node_modules/.package-lock.json");
 if (!isWhole || !matchesLock()) {
@@ -46,8 +42,8 @@ if (!isWhole || !matchesLock()) {
   const command = isWhole ? ["install", "--no-save"] : ["ci"];
   const flags = ["--include=dev", "--include=optional", "--no-audit", "--no-fund"];
   // Nothing here needs an install script: the embedded database mends itself.
-  run("npm", [...command, ...flags, "--ignore-scripts", "--loglevel=error"], {
-    shell: process.platform === "win32",
-  });
+  const status = npmWithRetries([...command, ...flags, "--ignore-scripts"]);
+  if (status !== 0) process.exit(status);
 }
-run(process.execPath, ["scripts/build.mjs", "--if-stale"]);
+const build = ["scripts/build.mjs", "--if-stale"];
+process.exitCode = spawnSync(process.execPath, build, { stdio: ["ignore", 2, 2] }).status ?? 1;

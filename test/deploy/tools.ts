@@ -4,6 +4,7 @@ import { cpSync, existsSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
+import { deservesRetry } from "../../scripts/download.mjs";
 
 export const CHECKOUT = fileURLToPath(new URL("../..", import.meta.url));
 
@@ -20,16 +21,19 @@ export const shellEnv: NodeJS.ProcessEnv = {
   npm_config_prefer_offline: "true",
 };
 
-/** Runs a program to its end, and throws with its output if it fails. */
-export function run(program: string, args: string[], options: ExecFileOptions = {}) {
-  return promisify(execFile)(program, args, {
-    cwd: CHECKOUT,
-    env: shellEnv,
-    ...options,
-    encoding: "utf8",
-  }).catch((error) => {
-    throw new Error(`${error.message}\n${error.stdout}`);
-  });
+/**
+ * Runs a program to its end, and throws with its output if it fails. Only a download of npm's that
+ * broke off gets it another try.
+ */
+export async function run(program: string, args: string[], options: ExecFileOptions = {}) {
+  const settings = { cwd: CHECKOUT, env: shellEnv, ...options, encoding: "utf8" } as const;
+  for (let nth = 1; ; nth++) {
+    try {
+      return await promisify(execFile)(program, args, settings);
+    } catch (error) {
+      if (!deservesRetry(error.stderr, nth)) throw new Error(`${error.message}\n${error.stdout}`);
+    }
+  }
 }
 
 /** Starts a server. `stop` gives its exit code. */
