@@ -3,6 +3,7 @@ import { appSettings } from "../kit/app/settings.js";
 import type { AppOptions, RunningApp } from "../kit/app/start-app.js";
 import { StartupError } from "../kit/core/errors.js";
 import { readSettings } from "../kit/core/settings.js";
+import { totalPoolSize } from "../kit/postgres/connection-string/pool-size.js";
 import { usableCores } from "../kit/workers/count.js";
 import { connectToParent } from "../kit/workers/worker.js";
 import { runUntilSignal } from "./run-until-signal.js";
@@ -30,8 +31,14 @@ export async function runWorkers(
 /** Workers share the pool, and each needs a connection of its own. */
 function workerCountOf(env: NodeJS.ProcessEnv): number {
   const { WORKERS, DATABASE_URL, DATABASE_POOL_SIZE } = readSettings(appSettings, env);
-  const most = DATABASE_URL === undefined ? Number.POSITIVE_INFINITY : DATABASE_POOL_SIZE;
+  if (WORKERS === 1) return 1;
+  const most =
+    DATABASE_URL === undefined
+      ? Number.POSITIVE_INFINITY
+      : totalPoolSize(DATABASE_URL, DATABASE_POOL_SIZE, env);
   if (WORKERS === "auto") return Math.min(usableCores(), most);
   if (WORKERS <= most) return WORKERS;
-  throw new StartupError(`WORKERS takes at most DATABASE_POOL_SIZE (${most}), which they share`);
+  throw new StartupError(
+    `WORKERS takes at most ${most}, the connections that they share (DATABASE_POOL_SIZE, or pool_max_conns in DATABASE_URL)`,
+  );
 }

@@ -3,6 +3,7 @@ import type { Tracer } from "../core/tracer.js";
 import { createConnector } from "./connect/connector.js";
 import { type Connection, READ_ONLY } from "./connection.js";
 import { readConnectionOptions } from "./connection-string/options.js";
+import { totalPoolSize } from "./connection-string/pool-size.js";
 import type { Warn } from "./connection-string/reader.js";
 import { sqlStateOf } from "./errors.js";
 import { createPool } from "./pool.js";
@@ -66,7 +67,7 @@ export function createDatabase(options: DatabaseOptions): Database {
   const wanted = readConnectionOptions(options.url, env, warnOnce(logger));
   const defaultTimeoutMs = Math.min(wanted.queryTimeoutMs ?? Infinity, QUERY_TIMEOUT_MS);
   const everyHostMs = wanted.connectTimeoutMs * wanted.hosts.length;
-  const total = env.DATABASE_POOL_SIZE ? options.poolSize : (wanted.pool.size ?? options.poolSize);
+  const total = totalPoolSize(options.url, options.poolSize, env);
   const size = options.share?.(total) ?? total;
   const pool = createPool({
     connect: createConnector(wanted),

@@ -168,7 +168,15 @@ test.each([
   [{ WORKERS: "2" }, "DATABASE_URL is not set"],
   [
     { WORKERS: "3", DATABASE_URL: "postgres://127.0.0.1:1/x", DATABASE_POOL_SIZE: "2" },
-    "WORKERS takes at most",
+    "WORKERS takes at most 2",
+  ],
+  [
+    { WORKERS: "3", DATABASE_URL: "postgres://127.0.0.1:1/x?pool_max_conns=2" },
+    "WORKERS takes at most 2",
+  ],
+  [
+    { WORKERS: "13", DATABASE_URL: "host=127.0.0.1 port=1 pool_max_conns=12" },
+    "WORKERS takes at most 12",
   ],
 ])("a start with %j stops with one line", async (env, line) => {
   const { code, stderr } = await runCli(["user"], env);
