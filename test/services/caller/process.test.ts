@@ -41,6 +41,10 @@ test("with the table locked, calls are answered, SIGTERM exits 0, and the next s
   const settings = settingsFor(database);
   const caller = await callerProcess(settings);
   await expect.poll(async () => (await fetch(`${caller.url}/healthz`)).status).toBe(200);
+  // It serves while it indexes the adopted table, and LOCK TABLE would deadlock with that build.
+  await expect
+    .poll(() => database.query("TABLE twotier_caller_migrations"))
+    .toContainEqual(expect.objectContaining({ name: "001_call_logs.sql" }));
 
   await database.transaction(async (locked) => {
     await locked.query("LOCK TABLE call_logs");
