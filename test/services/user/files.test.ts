@@ -78,6 +78,10 @@ test.each<[string, string | Buffer, object?]>([
     { columns: { username: ["name"], full_name: ["Who"] } },
   ],
   ["no header", withHeader(""), { header: "username,email,full_name" }],
+  [
+    "joined files with other headings in another order",
+    "username,email,name\nada,a@x,Ada L\nName,Login,Mail\nHélène O’B,007,h@x",
+  ],
   ["a JSON array", ARRAY],
   ["indented JSON in UTF-16", utf16(`\ufeff${JSON.stringify(OBJECTS, null, 2)}`)],
   ["a list reply", `{"next_page_token":"","users":${ARRAY.replaceAll("full_name", "fullName")}}`],
@@ -99,6 +103,10 @@ test.each<[string | Buffer, RegExp, object?]>(
     [withHeader("username,email,E-Mail"), /"email" and "E-Mail".*--column email=/],
     [withHeader("username,email,name,surname"), /--column full_name=/],
     [withHeader("username,email,Vorname,Name"), /--column full_name=/],
+    [withHeader("username,email,name,middle name,surname"), /--column full_name=/],
+    [withHeader("username,email,first name,given name,surname"), /--column full_name=/],
+    ["username,email;\na,a@x;", /"email;" .*saved again with ";"/],
+    ["username;email;full_name,,\na;a@x;Ada,,", /"full_name,," .*saved again with ","/],
     ['{"items":[],"username":"a","email":"a@x"}', /both a user and a list/],
     [`{"data":{"users":${ARRAY}}}`, /pass that list alone/],
     ["username,email,name,team\na,a@x,A,\nb,b@x,Lovelace, Ada,", /^3: has 5 cells/],
@@ -144,6 +152,23 @@ test("a broken row costs only itself, and lines are counted through quotes", asy
   ]);
 });
 
+test("a user without an address is no header, whatever the other cells hold", async () => {
+  const table = "username,email,role,notify\na,,user,email\nb,n/a,user,mail\nc,c@x,user,email";
+  expect((await read(table)).rows).toEqual(["2: a//", "3: b/n/a/", "4: c/c@x/"]);
+});
+
+test.each([
+  ["Lovelace, Ada;a@x\nb;b@x", ["Lovelace, Ada/a@x/", "b/b@x/"]],
+  ["Staff: March\na,a@x", ["Staff: March//", "a/a@x/"]],
+  ["a;none", ["a/none/"]],
+])(
+  "with --header, the separator of %j is the one that sets an address apart",
+  async (table, users) => {
+    for (const size of [1, 65_536])
+      expect((await read(table, { header: "username,email" }, size)).users).toEqual(users);
+  },
+);
+
 test("says what it leaves out or interprets", async () => {
   expect((await read("Staff\nid,Login,email,Ro\x1ble\n")).notes).toEqual([
     'ignored line 1, above the header: "Staff"',
@@ -164,12 +189,27 @@ test.each([
   ["1.23457E+11,a@x,A,", /^line 2: username .* rounded/],
   ['="007",a@x,A,', /^line 2: username .* quotes/],
   ["a,a@x,O\\'Brien,", /^line 2: full_name .* escape/],
-  ["a,a@x,HÃ©lÃ¨ne,", /^line 2: full_name .* wrong encoding/],
+  ...[
+    "HÃ©lÃ¨ne",
+    "Ã‰mile",
+    "MichaÅ‚",
+    "ÐŸÐµÑ‚Ñ€",
+    "å±±ç”°",
+    "???? ??",
+    "Micha? Wa??sa",
+    "Erdo?an",
+  ].map((name) => [`a,a@x,${name},`, /^line 2: full_name .* wrong encoding/]),
 ])("says once that %j may not be what was meant", async (rows, doubt) => {
   expect((await read(`username,email,full_name,team\n${rows}`)).notes).toEqual([
     'ignored column "team"',
     expect.stringMatching(doubt),
   ]);
+});
+
+test("names in the right encoding raise no doubt", async () => {
+  const names = ["ÅSA ÖZ", "JOSÉ’S", "«André»", "“Zoë”", "Tomáš Kríž", "LUKÁŠ", "Þórð", "Who?"];
+  const rows = names.map((name) => `a,a@x,${name}\n`).join("");
+  expect((await read(`username,email,full_name\n${rows}`)).notes).toEqual([]);
 });
 
 test("between tabs, a quote that ends before its cell does is text", async () => {
@@ -222,5 +262,7 @@ test("a time is read only where it has one meaning", () => {
   expect(readTime("-86400", undefined)).toBe("1969-12-31T00:00:00.000Z");
   expect(readTime("2024-07-01 12:00", undefined).problem).toContain("--time-zone");
   for (const text of ["01/02/2024", "2024-02-30T00:00:00Z", "45293", "20240102", "1.7E+09", "soon"])
+    expect(readTime(text, timeZoneNamed("UTC")), text).toHaveProperty("problem");
+  for (const text of ["2024", "31012024", "1312024", "202401311030", "2024-01-31T10:30:00+99:00"])
     expect(readTime(text, timeZoneNamed("UTC")), text).toHaveProperty("problem");
 });

@@ -1,10 +1,13 @@
 const DATE = String.raw`(\d{4})[-/](\d\d?)[-/](\d\d?)`;
 const CLOCK = String.raw`(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?`;
 // Go prints the zone's name after its offset.
-const ZONE = String.raw`(Z|UTC|GMT)|([+-])(\d\d)(?::?([0-5]\d))?(?: [A-Z+\-\d]{3,5})?`;
+const ZONE = String.raw`(Z|UTC|GMT)|([+-])([01]\d)(?::?([0-5]\d))?(?: [A-Z+\-\d]{3,5})?`;
 const DATE_AND_TIME = new RegExp(`^${DATE}(?:[T ]${CLOCK} ?(?:${ZONE})?)?$`, "i");
-// These would be days in 1970. They are a spreadsheet's day number, or a date without dashes.
-const DATE_AS_NUMBER = /^([2-5]\d{4}(\.\d+)?|(19|20)\d{6})$/;
+// These would be in the 1970s. They are a spreadsheet's day number, a year, or a date without dashes.
+const YEAR = String.raw`(19|20)\d\d`;
+const DATE_AS_NUMBER = new RegExp(
+  String.raw`^([2-5]\d{4}(\.\d+)?|${YEAR}(\d{4}){0,2}|[0-3]?\d[0-3]\d${YEAR})$`,
+);
 
 const TAKES = "must be Unix seconds or a time such as 2024-01-31T09:30:00Z, with the year first";
 const HOUR_MS = 3_600_000;

@@ -61,10 +61,20 @@ export function candidatesFor(
     where((name, at) => pattern.test(name) && !spokenFor.includes(at));
   const found = HEADINGS[field].map(matching).find(({ length }) => length > 0);
   if (found !== undefined || field !== "full_name") return each(found ?? []);
-  const parts = NAME_PARTS.flatMap(matching);
-  if (parts.length > 1) return [parts];
-  // Beside one part of a name, "name" may be the other part or the whole.
-  return each([...matching(/^name$/), ...parts]);
+  const parts = NAME_PARTS.map(matching);
+  const repeated = parts.find(({ length }) => length > 1);
+  if (repeated !== undefined) return each(repeated);
+  // Without a first and a last name, "name" may be the missing part or the whole.
+  const [first = [], , last = []] = parts;
+  const name = first.length > 0 && last.length > 0 ? [] : matching(/^name$/);
+  return [...each(name), parts.flat()].filter(({ length }) => length > 0);
+}
+
+/** Whether a cell is one of these headings, or any that names a field. */
+export function isHeading(cell: string, headings: string[]): boolean {
+  const name = bare(cell);
+  const known = [...Object.values(HEADINGS).flat(), ...NAME_PARTS, /^name$/];
+  return name !== "" && (headings.map(bare).includes(name) || known.some((one) => one.test(name)));
 }
 
 /** Finds the fields among headings or keys and notes the rest, or says what is ambiguous. */

@@ -1,13 +1,18 @@
 import type { FileRow } from "../domain/given-user.js";
 import { type ReadOptions, shown } from "./reading.js";
 
+// UTF-8 read as Windows-1252: the first byte of a letter, and then those that continue it.
+const NEXT_BYTE = "[\\xa0-\\xbf€‚ƒ„…†‡ˆ‰Š‹ŒŽ‘’“”•–—˜™š›œžŸ]";
+const MISDECODED = new RegExp(`[ÂÃÄÅÎÏÐÑ×ØÙ]${NEXT_BYTE}|[à-ï]${NEXT_BYTE}{2}|â€|\\ufffd`);
+
 // Each is valid text, and may be meant. So it is kept, and pointed out.
 const DOUBTS: readonly [pattern: RegExp, doubt: string][] = [
   [/^(NULL|\\N|#N\/A|#NAME\?|#REF!|#VALUE!)$/, "may stand for no value"],
   [/^\d([.,]\d+)?E\+\d+$/, "may be a number that a spreadsheet rounded"],
   [/^'.*'$|^=".*"$/, "has quotes that may not be part of it"],
   [/\\['"]/, "has a backslash that may be an escape"],
-  [/[ÂÃ][\xa0-\xbf]|â€|\ufffd/, "may have been read or saved in the wrong encoding"],
+  [MISDECODED, "may have been read or saved in the wrong encoding"],
+  [/\?[?A-Za-z]/, "may have lost letters by being saved in the wrong encoding"],
 ];
 const ANY_DOUBT = new RegExp(DOUBTS.map(([{ source }]) => source).join("|"));
 

@@ -12,6 +12,7 @@ import {
 } from "./reading.js";
 
 const SEPARATORS = [",", ";", "\t", "|", ":"];
+const LONE_ADDRESS = /^[^@,;\t|:]+@[^@,;\t|:]+$/;
 const HEADER_WITHIN_LINES = 100;
 // A spreadsheet's headings may hold line breaks.
 const MAX_HEADER_LINES = 20;
@@ -31,7 +32,7 @@ export async function readHeader(source: Text, options: ReadOptions): Promise<[H
     return isAll || findHeader(lines.slice(0, -1), options) !== undefined;
   });
   const lines = head.join("").split("\n", HEADER_WITHIN_LINES);
-  const header = findHeader(lines, options);
+  const header = findHeader(lines, options) ?? findHeader(lines, options, () => true);
   if (header === undefined) throw noHeader(lines, options);
   for (const [index, title] of lines.slice(0, Math.max(header.line - 1, 0)).entries())
     if (/[^\s,;|"]/.test(title))
@@ -43,8 +44,14 @@ export function isHeader(cells: string[], options: ReadOptions): boolean {
   return lacking(cells, options).length === 0;
 }
 
-function findHeader(lines: string[], options: ReadOptions): Header | undefined {
+/** With a given header, the dialect is the first that gives a row its width, and an email that fits. */
+function findHeader(
+  lines: string[],
+  options: ReadOptions,
+  fitsEmail: (cell: string) => boolean = (cell) => LONE_ADDRESS.test(cell),
+): Header | undefined {
   const given = options.header?.split(",");
+  const [emailAt = 0] = candidatesFor("email", given ?? [], options).flat();
   for (const [index, line] of lines.slice(0, HEADER_WITHIN_LINES).entries()) {
     refuseIfTooLong(line.length, index + 1);
     const quote = /^\s*'.*'\s*$/.test(line) ? "'" : '"';
@@ -53,7 +60,8 @@ function findHeader(lines: string[], options: ReadOptions): Header | undefined {
       const cells = firstRowOf(lines.slice(index, index + MAX_HEADER_LINES), dialect);
       if (cells === undefined) continue;
       if (given !== undefined) {
-        if (cells.length === given.length) return { ...dialect, line: 0, cells: given };
+        if (cells.length === given.length && fitsEmail(cells[emailAt] ?? ""))
+          return { ...dialect, line: 0, cells: given };
       } else if (isHeader(cells, options)) return { ...dialect, line: index + 1, cells };
     }
   }

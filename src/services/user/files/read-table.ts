@@ -1,7 +1,14 @@
 import { StartupError } from "../../../kit/index.js";
 import type { FileRow } from "../domain/given-user.js";
 import { type TableRow, tableRowsOf } from "./cells.js";
-import { type Columns, findColumns, givenFields, pickFields } from "./columns.js";
+import {
+  type Columns,
+  candidatesFor,
+  findColumns,
+  givenFields,
+  isHeading,
+  pickFields,
+} from "./columns.js";
 import { unguardFormula } from "./formulas.js";
 import { type Header, isHeader, readHeader } from "./header.js";
 import { type ReadOptions, shown, type Text } from "./reading.js";
@@ -11,6 +18,7 @@ type RowReader = (line: number, cells: string[]) => FileRow;
 /** The rows of CSV or TSV. */
 export async function* readTable(source: Text, options: ReadOptions): AsyncGenerator<FileRow[]> {
   const [header, text] = await readHeader(source, options);
+  let headings = header.cells;
   let readRow = createRowReader(header, options);
 
   function toFileRow({ line, cells }: TableRow): FileRow | [] {
@@ -20,14 +28,27 @@ export async function* readTable(source: Text, options: ReadOptions): AsyncGener
     }
     if (line === header.line || widthOf(cells) === 0) return [];
     // Files that were joined each bring a header, and their columns may be in another order.
-    if (cells.some((cell) => cell.includes("@")) || !isHeader(cells, options))
-      return readRow(line, cells);
-    if (options.header === undefined) readRow = createRowReader({ ...header, cells }, options);
-    else options.note(`ignored line ${line}, a header, in favour of --header`);
+    if (!isLaterHeader(cells, headings, options)) return readRow(line, cells);
+    if (options.header === undefined) {
+      headings = cells;
+      readRow = createRowReader({ ...header, cells }, options);
+    } else options.note(`ignored line ${line}, a header, in favour of --header`);
     return [];
   }
 
   for await (const rows of tableRowsOf(text, header, header.line)) yield rows.flatMap(toFileRow);
+}
+
+/**
+ * A user who lacks an address may have "user" for a role and "email" for a preference. Such a row
+ * fits the headings above it, and has no heading where they put the username and the email.
+ */
+function isLaterHeader(cells: string[], above: string[], options: ReadOptions): boolean {
+  if (cells.some((cell) => cell.includes("@")) || !isHeader(cells, options)) return false;
+  if (cells.length !== above.length) return true;
+  return (["username", "email"] as const)
+    .flatMap((field) => candidatesFor(field, above, options).flat())
+    .some((at) => isHeading(cells[at] ?? "", above));
 }
 
 /** The number of cells, without the empty ones at the end. */
@@ -77,6 +98,7 @@ function createRowReader(header: Header, options: ReadOptions): RowReader {
 function columnsOf(headings: string[], options: ReadOptions): Columns {
   const columns = findColumns(headings, options);
   if (typeof columns === "string") throw new StartupError(columns);
+  for (const at of Object.values(columns).flat()) refuseIfPadded(headings[at] ?? "");
   for (const field of givenFields) {
     const isKept = options.keepIds && field === "id";
     const isNeeded = isKept || field === "username" || field === "email";
@@ -86,4 +108,14 @@ function columnsOf(headings: string[], options: ReadOptions): Columns {
     );
   }
   return columns;
+}
+
+/** A spreadsheet that expects another separator reads each line as one cell, and pads it on saving. */
+function refuseIfPadded(heading: string): void {
+  const [, padding] = /([,;|])\s*$/.exec(heading) ?? [];
+  if (padding === undefined) return;
+  throw new StartupError(
+    `the heading ${shown(heading)} suggests that the file was saved again with ${shown(padding)} ` +
+      "for a separator; remove those from the ends of its lines",
+  );
 }
