@@ -38,6 +38,10 @@ const TYPED = {
   "สมชาย ใจดี": ["สมชายใจดี", "ชาย"],
   "مُحَمَّد علي أحمد": ["محمد", "علی احمد"],
   "דָּוִד כהן": ["דוד"],
+  'רון כ"ץ': ["רון כ״ץ"],
+  "حمید رضا": ["حمید\u200cرضا"],
+  "ジャン・ポール": ["ジャン＝ポール"],
+  陳·大文: ["陳‧大文"],
   "Nikola Ђорђевић": ["ђорђ nikola"],
   "100% a_b c\\d é": ["%", "_", "c\\d", "100%"],
 };
@@ -99,6 +103,12 @@ describe.each([
       "UPDATE users SET full_name = 'Après', full_name_key = 'après' WHERE username = 'zoë'",
     );
     expect([await find("zoe before"), await find("zoe apres")]).toEqual([[], ["Après"]]);
+  });
+
+  test("an address is found as it is pasted from a letter", async () => {
+    await write("grace", "g.h@navy.example", "Grace Hopper");
+    for (const search of ['"Hopper, Grace" <g.h@navy.example>', "g.h@navy.example.", "hopper?"])
+      expect.soft(await find(search), search).toEqual(["Grace Hopper"]);
   });
 
   test("a search is paged, and tokens from before it existed still work", async () => {

@@ -4,14 +4,14 @@ import { cleanFilter } from "./fields.js";
 import type { UserFilter } from "./store.js";
 
 // An apostrophe is no separator: it is left out on both sides, so o'brien finds OBrien too.
-const SEPARATORS = /[\s\p{Pd}\p{Ps}\p{Pe}−·・,;:"“”„«»‹›/、。،]+/u;
+const SEPARATORS = /[\s\p{Pd}\p{Ps}\p{Pe}−·‧・=,;:?!"“”„״«»‹›<>/、。،؛؟]+/u;
 const ONLY_IGNORED = /^[\p{M}'`‘-‛′\u02b9-\u02bf\u055a\u05f3\u0640\ua78c]*$/u;
 // Folding turns ´, as in O´Brien, into a space and a combining accent.
 const LOOSE_ACCENT = / [\u0300-\u036f]+/g;
 
 export function filterOf(request: Plain<ListUsersRequest>): UserFilter {
-  // Text pasted from a table holds tabs and line ends.
-  const search = cleanFilter("search", request.search.replace(/[\t\r\n]/g, " "));
+  // Text pasted from a table holds tabs and line ends. Persian and Khmer part words invisibly.
+  const search = cleanFilter("search", request.search.replace(/[\t\r\n\u200b\u200c]/g, " "));
   return {
     username: cleanFilter("username", request.username),
     email: cleanFilter("email", request.email),
@@ -20,11 +20,11 @@ export function filterOf(request: Plain<ListUsersRequest>): UserFilter {
   };
 }
 
-/** The distinct words of a folded text. A full stop parts words, except in an address. */
+/** The distinct words of a folded text. A full stop parts words, except inside an address. */
 function wordsOf(text: string): string[] {
   const words = text
     .replace(LOOSE_ACCENT, "")
     .split(SEPARATORS)
-    .flatMap((word) => (word.includes("@") ? word : word.split(".")));
+    .flatMap((word) => (word.includes("@") ? word.replace(/\.+$/, "") : word.split(".")));
   return [...new Set(words)].filter((word) => !ONLY_IGNORED.test(word));
 }
