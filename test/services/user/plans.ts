@@ -16,7 +16,7 @@ const limitIn = (plan) =>
 export async function expectFlatCosts(small: number, large: number) {
   const database = await createTestDatabase();
   const pool = createDatabase({ url: database.url, poolSize: 1, logger: captureLogs().logger });
-  let plan = { text: "", pages: 0, rows: 0 };
+  let plan = { text: "", pages: 0, rows: 0, cost: 0 };
   const store = createUserStore({
     ...pool,
     async query(sql, values) {
@@ -30,6 +30,7 @@ export async function expectFlatCosts(small: number, large: number) {
         pages: Plan["Shared Hit Blocks"] + Plan["Shared Read Blocks"],
         // A plain page is one row, made of those of a subplan.
         rows: (limitIn(Plan) ?? Plan)["Actual Rows"],
+        cost: Plan["Total Cost"],
       };
       return [];
     },
@@ -87,6 +88,12 @@ export async function expectFlatCosts(small: number, large: number) {
       expect(plan.rows, name).toBe(rows);
       pages[name] = plan.pages;
     }
+    // Above a certain cost PostgreSQL compiles a statement first, which takes a long one seconds.
+    const pairs = Array.from({ length: 85 }, (_, n) => (400 + 7 * n).toString(36));
+    await search(...pairs.slice(0, 8))();
+    const costOfEight = plan.cost;
+    await search(...pairs)();
+    expect(plan.cost, "many words").toBeLessThan(2 * costOfEight);
     return pages;
   }
 

@@ -6,6 +6,8 @@ import { USER_COLUMNS } from "./columns.js";
 const KEYS = `(username_key || E'\\n' || email_key || E'\\n' || full_name_key)`;
 const CHANGED_KEYS = "user_search_keys(username_key, email_key, full_name_key)";
 const FORMS = `user_search_form(${CHANGED_KEYS})`;
+// Each adds to the estimated cost, and past a threshold PostgreSQL spends seconds on compiling.
+const MAX_INDEXED_WORDS = 8;
 
 /** The users after an id that pass a filter, in id order. */
 export async function filteredPage(
@@ -22,8 +24,10 @@ export async function filteredPage(
   if (username !== undefined) conditions.push(`username_key = ${bind(username)}`);
   if (email !== undefined) conditions.push(`email_key = ${bind(email)}`);
   if (query !== undefined) conditions.push(`${KEYS} LIKE ${bind(containing(query))}`);
-  const words = (search ?? []).map((word) => testsOf(bind(word), bind(containing(word))));
-  conditions.push(...words.map(({ indexed }) => indexed));
+  const words = (search ?? [])
+    .toSorted((one, other) => Buffer.byteLength(other) - Buffer.byteLength(one))
+    .map((word) => testsOf(bind(word), bind(containing(word))));
+  conditions.push(...words.slice(0, MAX_INDEXED_WORDS).map(({ indexed }) => indexed));
   const candidates = `FROM users WHERE ${conditions.join(" AND ")} ORDER BY id`;
   if (words.length === 0)
     return database.query(`SELECT ${USER_COLUMNS} ${candidates} LIMIT $2`, values);
