@@ -40,6 +40,23 @@ test.each([
   expect(Object.fromEntries(parseConnectionString(text))).toMatchObject(expected);
 });
 
+test("ssl= checks the server when it names a mode that does", () => {
+  expect(read("postgres://h/d?ssl=verify-full").tls.verify).toBe("chain-and-name");
+  expect(read("postgres://h/d?ssl=true").tls.verify).toBe("nothing");
+});
+
+test("a password or a setting may look like a parameter", () => {
+  const text =
+    "host=h password=a;sslmode=b options='-c a.b=1 -c ssl_renegotiation_limit=0' TimeZone=UTC";
+  expect(read(text).settings.get("timezone")).toBe("UTC");
+});
+
+test("takes the spellings that libpq takes", () => {
+  expect(() => read("host=h ssl_min_protocol_version=tlsv1.2")).not.toThrow();
+  const env = { HOME: "/nonexistent", PGUSER: "app", PGTZ: "default", PGDATESTYLE: "DEFAULT" };
+  expect(readConnectionOptions("host=h", env, () => {}).settings.size).toBe(0);
+});
+
 test("pgx's keys set the pool, and what is left out is named", () => {
   const { pool, warned, settings } = read(
     "host=h pool_max_conns=4 pool_max_conn_lifetime=1h30m pool_max_conn_idle_time=soon tcp_user_timeout=5 search_path=a",
@@ -52,6 +69,17 @@ test("pgx's keys set the pool, and what is left out is named", () => {
 test.each([
   ["postgres://u:s3cret@h/d?sslmode=s3cret", "sslmode takes one of"],
   ["postgres://u:s3cret@h/d?ssl_mode=require", '"ssl_mode" is not supported'],
+  ["postgres://u:s3cret@h/d?schema=public?sslmode=require", '"sslmode" is run together'],
+  [
+    "postgres://h/d?application_name=a;sslmode=require;password=s3cret",
+    '"sslmode" is run together',
+  ],
+  ["postgres://u:s3cret@h/d?a=1&amp;sslmode=require", '"amp;sslmode" is not supported'],
+  ["postgres://u:s3cret@h/d?a=1& sslmode=require", '" sslmode" is not supported'],
+  ["postgres://u:s3cret@h/d?useSSL=true", '"useSSL" is not supported'],
+  ["host=h;password=s3cret", '"password" is run together'],
+  ["Host=h;Username=u;Password=s3cret", "in lower case"],
+  ["host=h Password=s3cret", "in lower case"],
   ["postgres://u:s3cret@h/d?requirepeer=postgres", '"requirepeer" is not supported'],
   ["postgres://u:s3cret@h/d?gssencmode=require", "gssencmode takes"],
   ["postgres://u:s3cret@h/d?sslrootcert=s3cret", "sslrootcert takes a file"],

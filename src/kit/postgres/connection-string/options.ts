@@ -47,7 +47,7 @@ const UNSUPPORTED = `keepalives_interval keepalives_count tcp_user_timeout repli
   pool_health_check_period pool_max_conn_lifetime_jitter pool_min_idle_conns binary
   statement_cache_capacity description_cache_capacity default_query_exec_mode`.split(/\s+/);
 // Also catches a misspelt sslmode, which would otherwise leave the connection unprotected.
-const GUARDS_SECURITY = /^(ssl|tls|gss|require|channel_?binding|oauth_|scram_)[^.]*$/i;
+const GUARDS_SECURITY = /(^|[\s;?])(ssl|tls|gss|require|channel_?binding|oauth_|scram_)[^.]*$/i;
 
 /** Throws a StartupError for what cannot be used, and warns of what is only left out. */
 export function readConnectionOptions(
@@ -127,7 +127,9 @@ function settingsIn(commandLine: string): [string, string][] {
 
 function remainingSettings(parameters: Parameters): [string, string][] {
   const given = [...parameters].filter(([, value]) => value !== "");
-  const [guard] = given.find(([name]) => GUARDS_SECURITY.test(name)) ?? [];
+  const guards = ([name, value]: [string, string]): boolean =>
+    GUARDS_SECURITY.test(name) || /^use_?ssl=(true|1)$/i.test(`${name}=${value}`);
+  const [guard] = given.find(guards) ?? [];
   if (guard !== undefined) {
     throw new StartupError(
       `DATABASE_URL: ${JSON.stringify(guard)} is not supported, and ignoring it would not be safe`,

@@ -9,6 +9,10 @@ const HOST_AND_PORT = /^(?:\[([^\]]+)\]|([^:[\]]*))(?::(\d*))?$/;
 const PAIR = /\s*([\w.]+)\s*=\s*(?:'((?:[^'\\]|\\.)*)'|(?!')((?:[^\s\\]|\\.)*))\s*/sy;
 // A plus is itself to libpq, and a space to pgx and node-postgres. In these it is rarely a space.
 const KEEPS_PLUS = /^(password|user|dbname|host|passfile|ssl.*)$/;
+// As in ?schema=a?sslmode=require, which would lose the protection, or host=a;password=b.
+const RUN_TOGETHER = /[?;,&]\s*(ssl\w*|channel_binding|require_auth|password)=/i;
+const FREE_TEXT = /^(ssl)?password$/;
+const NAMES_THE_SERVER = /^(host|hostaddr|server|port|dbname|database|user|password|service)$/i;
 
 export function isConnectionString(text: string): boolean {
   return /^(postgres(ql)?:\/\/|\s*[\w.]+\s*=)/.test(text);
@@ -16,7 +20,16 @@ export function isConnectionString(text: string): boolean {
 
 /** Reads libpq's URL form or keyword form. Errors quote nothing, since it may hold a password. */
 export function parseConnectionString(text: string): Parameters {
-  return URL_PARTS.test(text) ? parseUrl(text) : parseKeywords(text);
+  const parameters = URL_PARTS.test(text) ? parseUrl(text) : parseKeywords(text);
+  for (const [name, value] of parameters) {
+    const [, lost] = (FREE_TEXT.test(name) ? null : RUN_TOGETHER.exec(value)) ?? [];
+    if (lost === undefined) continue;
+    throw new StartupError(
+      `DATABASE_URL: "${lost}" is run together with the parameter before it; ` +
+        "put & between those of a URL, and a space between keywords",
+    );
+  }
+  return parameters;
 }
 
 function parseKeywords(text: string): Parameters {
@@ -27,6 +40,10 @@ function parseKeywords(text: string): Parameters {
       throw new StartupError(
         "DATABASE_URL takes keyword=value pairs, with 'quotes' around a value that holds a space",
       );
+    }
+    // Taken for a server setting, it would leave us to connect to the default server.
+    if (name !== name.toLowerCase() && NAMES_THE_SERVER.test(name)) {
+      throw new StartupError("DATABASE_URL takes libpq's keywords, in lower case: host=… user=…");
     }
     parameters.set(name, (quoted ?? bare).replace(/\\(.)/gs, "$1"));
   }

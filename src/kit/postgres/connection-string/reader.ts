@@ -17,6 +17,7 @@ export interface ParameterReader {
 const UNIT_MS: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 // As in libpq. Left empty by a template, they would otherwise fall back to their weak defaults.
 const NEVER_EMPTY = ["sslmode", "channel_binding"];
+const ANY_CASE = /^ssl_(min|max)_protocol_version$/;
 /** Node fires a longer timer at once. */
 export const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
@@ -44,8 +45,9 @@ export function createReader(parameters: Parameters, warn: Warn): ParameterReade
     choice(name, ...choices) {
       const ifEmpty = NEVER_EMPTY.includes(name) && parameters.has(name) ? "" : undefined;
       const value = text(name) ?? ifEmpty;
-      const chosen = choices.find((choice) => choice === value);
-      if (chosen !== value) throw wrongParameter(name, `one of ${choices.join(", ")}`);
+      const spelling = ANY_CASE.test(name) ? value?.replace(/^tlsv/i, "TLSv") : value;
+      const chosen = choices.find((choice) => choice === spelling);
+      if (chosen !== spelling) throw wrongParameter(name, `one of ${choices.join(", ")}`);
       return chosen;
     },
     wholeNumber(name) {

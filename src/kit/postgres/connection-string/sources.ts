@@ -39,7 +39,10 @@ export function gatherParameters(text: string, env: NodeJS.ProcessEnv): Paramete
     ];
     for (const [name, value] of readService(service, files)) fillIn(name, value);
   }
-  for (const [name, variable] of Object.entries(VARIABLES)) fillIn(name, env[variable]);
+  for (const [name, variable] of Object.entries(VARIABLES)) {
+    const isSetting = name === "timezone" || name === "datestyle";
+    if (!isSetting || env[variable]?.toLowerCase() !== "default") fillIn(name, env[variable]);
+  }
   fillIn("sslmode", parameters.get("requiressl") === "1" ? "require" : undefined);
   if ([...parameters].join().includes("\0")) {
     throw new StartupError("DATABASE_URL takes no NUL character (%00)");
@@ -61,7 +64,7 @@ function demandsTls(parameters: Parameters): boolean {
 
 function sslModeOf(ssl: string | undefined): string | undefined {
   if (ssl === "0" || ssl === "false") return "disable";
-  return ssl && (ssl === "no-verify" ? ssl : "require");
+  return ssl && (/^(no-verify|verify-ca|verify-full)$/.test(ssl) ? ssl : "require");
 }
 
 export function inHome(env: NodeJS.ProcessEnv, name: string): string {
