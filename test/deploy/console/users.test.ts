@@ -76,6 +76,8 @@ describe.skipIf(executablePath === undefined)("the console's users", () => {
     await button(page, "Delete…").click();
     await button(page, "Delete").click();
     await sees(page.getByRole("alert"), "grace → admiral");
+    await sees(page.getByRole("alert"), "so it was not deleted");
+    expect(await page.getByRole("alert").textContent()).not.toContain("Save again");
     expect((await world.api(`users/${id}`, { method: "DELETE" })).status).toBe(204);
     await page.getByLabel("Full name").fill("Amazing Grace");
     await button(page, "Save my changes").click();

@@ -22,6 +22,7 @@ export function Editor({ client, user, onClose }: EditorProps): JSX.Element {
   const [stored, setStored] = useState(user);
   const [draft, setDraft] = useState<Draft>({});
   const [isDeleting, setIsDeleting] = useState(false);
+  const [refused, setRefused] = useState<"save" | "delete">("save");
   const { isBusy, error, run } = useAction();
   // Sending the same draft again, after a reply was lost, gives the user that was made.
   const idempotencyKey = useMemo(randomKey, [draft]);
@@ -41,6 +42,7 @@ export function Editor({ client, user, onClose }: EditorProps): JSX.Element {
     } catch (error) {
       if (toApiError(error).status !== 412) throw error;
       setStored(await client.json<User>(`users/${id}`));
+      setRefused(isDeleting ? "delete" : "save");
       setIsDeleting(false);
     }
   }
@@ -60,7 +62,9 @@ export function Editor({ client, user, onClose }: EditorProps): JSX.Element {
   return (
     <Dialog title={user ? `Edit ${user.id}` : "New user"} onClose={() => onClose()}>
       <Form class="stack" isBusy={isBusy} onSubmit={() => run(submit)}>
-        {user && stored && hasConflict && <Conflict key={stored.etag} before={user} now={stored} />}
+        {user && stored && hasConflict && (
+          <Conflict key={stored.etag} before={user} now={stored} refused={refused} />
+        )}
         {isDeleting ? (
           <p role="alert">
             Delete <bdi>{stored?.username}</bdi>? This cannot be undone.
