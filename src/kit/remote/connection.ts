@@ -11,10 +11,15 @@ const PROBE_EVERY_MS = 2000;
 const SILENT_INTERVALS = 2;
 // A Node server takes 1000 quick resets for an attack and drops the connection, other calls included.
 const RESETS_PER_SESSION = 500;
+// Until a server names its limit on open calls. HTTP/2 advises no less, and many servers have just that.
+const USUAL_CALL_LIMIT = 100;
 
 /** An HTTP/2 connection to a back end. It is opened on demand, and again whenever it is lost. */
 export interface Connection {
-  /** The signal resets the stream. Its `close` would first end the body, as if that were whole. */
+  /**
+   * A streaming call has a signal, which resets it. The stream's `close` would first end the body,
+   * as if that were whole.
+   */
   request(headers: OutgoingHttpHeaders, signal?: AbortSignal): ClientHttp2Stream;
   /** Lets the open calls finish and then closes. A later call dials anew. */
   retire(): void;
@@ -37,10 +42,16 @@ interface Session extends Connection {
 
 function manage(session: ClientHttp2Session): Session {
   let openCalls = 0;
+  let streamingCalls = 0;
+  let callLimit = USUAL_CALL_LIMIT;
   let resets = 0;
   let isRetired = false;
   // Each open stream fails with the same error.
   session.on("error", () => {});
+  session.on("remoteSettings", ({ maxConcurrentStreams }) => {
+    callLimit = maxConcurrentStreams ?? callLimit;
+    retireIfCrowded();
+  });
   dropWhenSilent(session);
 
   function retire(): void {
@@ -54,6 +65,17 @@ function manage(session: ClientHttp2Session): Session {
     if (isRetired || resets >= RESETS_PER_SESSION) retire();
   }
 
+  /** Calls over the server's limit wait for a place, which a streaming call may never give up. */
+  function retireIfCrowded(): void {
+    if (streamingCalls > callLimit / 2) retire();
+  }
+
+  function countStreaming(stream: ClientHttp2Stream): void {
+    streamingCalls += 1;
+    stream.on("close", () => (streamingCalls -= 1));
+    retireIfCrowded();
+  }
+
   return {
     retire,
     takesCalls: () => !isRetired && !session.closed && !session.destroyed,
@@ -61,6 +83,7 @@ function manage(session: ClientHttp2Session): Session {
       try {
         const stream = session.request(headers, { endStream: false, signal });
         openCalls += 1;
+        if (signal !== undefined) countStreaming(stream);
         return stream.on("close", onCallClosed);
       } catch (error) {
         // A header that cannot be sent is our fault, and says nothing of the back end.

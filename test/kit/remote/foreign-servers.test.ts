@@ -1,0 +1,58 @@
+import { once } from "node:events";
+import http2, { type ServerHttp2Stream } from "node:http2";
+import type { AddressInfo } from "node:net";
+import { encodeEnvelope } from "@connectrpc/connect/protocol";
+import { expect, onTestFinished, test } from "vitest";
+import { textsOf } from "../../gateway/backends/lab.js";
+import { clientOf, context } from "./client-of.js";
+
+/** The Word "a". */
+const WORD = Buffer.of(10, 1, 97);
+
+async function listen(server) {
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  onTestFinished(() => void server.close());
+  return `127.0.0.1:${(server.address() as AddressInfo).port}`;
+}
+
+/** A client of a server that writes its own replies. `answer` gets the method's name. */
+async function clientOfRaw(answer: (stream: ServerHttp2Stream, name: string) => void, settings?) {
+  const server = http2.createServer({ settings });
+  const sessions = new Set<http2.Http2Session>();
+  server.on("session", (one) => sessions.add(one.on("close", () => sessions.delete(one))));
+  server.on("stream", (stream, headers) =>
+    answer(stream.on("error", () => {}).resume(), headers[":path"].split("/").at(-1)),
+  );
+  return { ...(await clientOf(`http://${await listen(server)}`)), sessions };
+}
+
+function begin(stream: ServerHttp2Stream, frame = encodeEnvelope(0, WORD), trailers = {}) {
+  stream.respond({ "content-type": "application/grpc" }, { waitForTrailers: true });
+  stream.on("wantTrailers", () => stream.sendTrailers({ "grpc-status": "0", ...trailers }));
+  stream.write(frame);
+  return stream;
+}
+
+test.for([1, 8])("streams starve no call of a server that takes %i at a time", async (limit) => {
+  const open: ServerHttp2Stream[] = [];
+  const { client, sessions, logs } = await clientOfRaw(
+    (stream, name) => (name === "Spell" ? open.push(begin(stream)) : begin(stream).end()),
+    { maxConcurrentStreams: limit },
+  );
+  const streams = Array.from({ length: 5 * limit }, () => client.spell({}, context()));
+  for (const stream of streams) {
+    await stream[Symbol.asyncIterator]().next();
+    expect((await client.say({}, context())).text).toBe("a");
+  }
+
+  for (const stream of open) stream.end();
+  await Promise.all(streams.map(textsOf));
+  await expect.poll(() => sessions.size).toBeLessThanOrEqual(4);
+  expect(logs).toEqual([]);
+});
+
+test("a burst of streams fits a server whose limit is not known yet", async () => {
+  const { client } = await clientOfRaw((stream) => begin(stream), { maxConcurrentStreams: 100 });
+  const first = () => client.spell({}, context())[Symbol.asyncIterator]().next();
+  expect(await Promise.all(Array.from({ length: 450 }, first))).toHaveLength(450);
+});
