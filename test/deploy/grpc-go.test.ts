@@ -101,6 +101,15 @@ describe.skipIf(go === undefined)("a back end on grpc-go, known by reflection al
     expect(JSON.parse(stdout)).toEqual({ name: "x", printTime: "1970-01-01T00:00:01Z" });
   });
 
+  test("loses no other call to an error that is too long to read", async () => {
+    const streams = [];
+    for (let n = 0; n < 8; n++)
+      streams.push(await fetch(`${gateway.url}/v1/pages?pause_ms=2000`, { headers }));
+    for (let n = 0; n < 3; n++) expect((await get("/v1/books/wordy")).status).toBe(503);
+    expect((await get("/v1/books/a")).status).toBe(200);
+    for (const stream of streams) expect(await stream.text()).toContain('"two"');
+  });
+
   test("is not blamed for a deadline that its handler ignores, or a malformed one", async () => {
     const body = Buffer.concat([Buffer.from([0, 0, 0, 0, 12, 10, 10]), Buffer.from("books/slow")]);
     const slow = (timeout = "100m") =>

@@ -6,12 +6,11 @@ import * as connect from "@connectrpc/connect/protocol-connect";
 import * as grpc from "@connectrpc/connect/protocol-grpc";
 import { trailerFlag } from "@connectrpc/connect/protocol-grpc-web";
 import { toDomainError } from "../../kit/core/error-mapping.js";
-import { canceled, deadlineExceeded, unavailable } from "../../kit/core/errors.js";
+import { canceled, deadlineExceeded } from "../../kit/core/errors.js";
 import { MAX_BODY_BYTES, readBody } from "../../kit/http/body.js";
 import { canReply, type Exchange, headerOf, interrupt, isHttp2 } from "../../kit/http/exchange.js";
 import type { Balancer } from "../../kit/remote/balancer.js";
 import { framesOf } from "../../kit/remote/grpc-stream.js";
-import { NoAnswer } from "../../kit/remote/no-answer.js";
 import { openStream, type StreamingReply } from "../../kit/remote/open-stream.js";
 import { sendUnary, type WholeReply } from "../../kit/remote/send-unary.js";
 import { timeoutHeaderOf } from "../../kit/rpc/deadline.js";
@@ -59,14 +58,12 @@ export async function relay(
     headers[timeoutHeaderOf(request)] ??= `${target.timeoutMs}${isGrpc(request) ? "m" : ""}`;
     const call = { headers, context, deadline: deadline ?? Date.now() + target.timeoutMs };
     const send = target.balancer.call(policy, (replica) =>
-      sendUnary(replica, call, body as Buffer).catch(excuseReset),
+      sendUnary(replica, call, body as Buffer),
     );
     return sendWhole(exchange, await send);
   }
   const call = { headers, context, deadline };
-  const reply = await target.balancer.call(policy, (replica) =>
-    openStream(replica, call, body).catch(excuseReset),
-  );
+  const reply = await target.balancer.call(policy, (replica) => openStream(replica, call, body));
   try {
     if (!reply.isEmpty && Number(reply.headers[":status"]) === 200)
       return await sendFrames(exchange, reply);
@@ -75,16 +72,6 @@ export async function relay(
   } finally {
     reply.close();
   }
-}
-
-/**
- * gRPC servers reset a call whose headers are malformed, and these are the client's. That must not
- * open a breaker in front of everyone else.
- */
-function excuseReset(error: unknown): never {
-  if (!(error instanceof NoAnswer) || error.wasUnread) throw error;
-  const isReset = (error.cause as NodeJS.ErrnoException).code === "ERR_HTTP2_STREAM_ERROR";
-  throw isReset ? unavailable(error.reason, error.message, error.cause) : error;
 }
 
 /** The client's deadline, if it has a well-formed one. */

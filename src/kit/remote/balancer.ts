@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { RequestContext } from "../core/context.js";
 import type { Endpoint } from "./endpoint.js";
-import { NoAnswer, Refused } from "./no-answer.js";
+import { NoAnswer, Refused, Reset } from "./no-answer.js";
 import type { Replica } from "./replica.js";
 
 const RETRIES = 2;
@@ -66,8 +66,8 @@ export class Balancer {
         if (context.cancellation !== undefined) throw context.cancellation;
         if (!(error instanceof NoAnswer)) throw error;
         // A healthy server that renews a connection refuses all that is on its way, once.
-        if (!(error instanceof Refused) || failure !== undefined)
-          replica.breaker.recordFailure(error);
+        const isRenewal = error instanceof Refused && failure === undefined;
+        if (!isRenewal && !(error instanceof Reset)) replica.breaker.recordFailure(error);
         const mayRetry = error.wasUnread || (mayRepeat && repeats++ < RETRIES);
         if (!mayRetry || Date.now() >= deadline) throw error;
         failure = error;

@@ -12,6 +12,8 @@ import { Replica } from "./replica.js";
 
 const CHECK_EVERY_MS = 1000;
 const LOOK_UP_EVERY_MS = 2000;
+// One larger header is fatal to Node's whole connection. A server that is told so fails only that call.
+const MAX_HEADER_BYTES = 64 * 1024;
 
 /** What all of a process's calls to other services share. */
 export interface Dialing {
@@ -43,6 +45,9 @@ export function openEndpoint(url: string, backend: string, dialing: Dialing): En
     const session = http2.connect(origin, {
       maxSessionMemory: 256,
       peerMaxConcurrentStreams: 10_000,
+      settings: { maxHeaderListSize: MAX_HEADER_BYTES },
+      // Each header counts as 32 bytes more than its text, so the limit in bytes is reached first.
+      maxHeaderListPairs: MAX_HEADER_BYTES / 32,
       // The URL keeps its name, which the certificate is checked against.
       ...(address !== hostname && { lookup: lookUpAs(address) }),
       ...(protocol === "https:" && tls?.current),

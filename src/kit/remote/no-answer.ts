@@ -23,3 +23,9 @@ export class Refused extends NoAnswer {
     super(cause, { wasUnread: true });
   }
 }
+
+/**
+ * One call was reset, and its connection lives on. The request itself can cause that, with malformed
+ * headers or an error too long to send, so it says nothing of the back end's health.
+ */
+export class Reset extends NoAnswer {}

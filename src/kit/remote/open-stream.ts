@@ -40,7 +40,8 @@ export function openStream(
     function explain(): unknown {
       const error = call.context.cancellation ?? ownFailure ?? whyBrokenOff(stream, call, failure);
       // What was taken from a stream of requests cannot be sent again.
-      return hasTakenInput && error instanceof NoAnswer ? new NoAnswer(error.cause) : error;
+      const mustNotResend = hasTakenInput && error instanceof NoAnswer && error.wasUnread;
+      return mustNotResend ? new NoAnswer(error.cause) : error;
     }
 
     function sendAll(chunks: AsyncIterable<Uint8Array>): void {

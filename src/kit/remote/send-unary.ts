@@ -6,7 +6,7 @@ import {
 } from "node:http2";
 import type { RequestContext } from "../core/context.js";
 import { DomainError, deadlineExceeded } from "../core/errors.js";
-import { NoAnswer, Refused } from "./no-answer.js";
+import { NoAnswer, Refused, Reset } from "./no-answer.js";
 import type { Replica } from "./replica.js";
 
 /** The limit on one message from a back end. */
@@ -88,13 +88,14 @@ export function sendUnary(
 export function whyBrokenOff(
   stream: ClientHttp2Stream,
   { deadline = Number.POSITIVE_INFINITY }: OutgoingCall,
-  cause: Error = new Error("the connection closed before the reply"),
+  cause: NodeJS.ErrnoException = new Error("the connection closed before the reply"),
 ): DomainError {
   // A pending stream never had a connection.
   if (stream.pending) return new NoAnswer(cause, { wasUnread: true });
   if (stream.rstCode === constants.NGHTTP2_REFUSED_STREAM) return new Refused(cause);
   // Some gRPC servers report a deadline with nothing but a reset. Clocks round, hence the margin.
-  return Date.now() + 2 >= deadline ? deadlineExceeded() : new NoAnswer(cause);
+  if (Date.now() + 2 >= deadline) return deadlineExceeded();
+  return cause.code === "ERR_HTTP2_STREAM_ERROR" ? new Reset(cause) : new NoAnswer(cause);
 }
 
 export function replyTooLarge(): DomainError {

@@ -6,6 +6,7 @@ import (
 	"log"
 	"net"
 	"os"
+	"strings"
 	"time"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
@@ -27,6 +28,8 @@ func (shelf) GetBook(ctx context.Context, book *Book) (*Book, error) {
 		return nil, refusal.Err()
 	case "books/broken":
 		return nil, status.Error(codes.Internal, "SELECT secret")
+	case "books/wordy":
+		return nil, status.Error(codes.NotFound, strings.Repeat("x", 200000))
 	case "books/slow":
 		time.Sleep(time.Minute)
 	}

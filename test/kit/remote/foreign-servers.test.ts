@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import http2, { type ServerHttp2Stream } from "node:http2";
+import http2, { constants, type ServerHttp2Stream } from "node:http2";
 import type { AddressInfo } from "node:net";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { expect, onTestFinished, test } from "vitest";
@@ -55,4 +55,22 @@ test("a burst of streams fits a server whose limit is not known yet", async () =
   const { client } = await clientOfRaw((stream) => begin(stream), { maxConcurrentStreams: 100 });
   const first = () => client.spell({}, context())[Symbol.asyncIterator]().next();
   expect(await Promise.all(Array.from({ length: 450 }, first))).toHaveLength(450);
+});
+
+test("a call that is reset alone is repeated if it is safe, and opens no breaker", async () => {
+  const names: string[] = [];
+  const { client, logs } = await clientOfRaw((stream, name) => {
+    names.push(name);
+    stream.close(constants.NGHTTP2_INTERNAL_ERROR);
+  });
+  for (const call of [client.get, client.say, client.get, client.say])
+    await expect(call({}, context())).rejects.toMatchObject({ reason: "BACKEND_UNAVAILABLE" });
+  expect(names.join(" ")).toBe("Get Get Get Say Get Get Get Say");
+  expect(logs).toEqual([]);
+});
+
+test("a reply may have many trailers", async () => {
+  const trailers = Object.fromEntries(Array.from({ length: 500 }, (_, n) => [`x-${n}`, "1"]));
+  const { client } = await clientOfRaw((stream) => begin(stream, undefined, trailers).end());
+  expect((await client.say({}, context())).text).toBe("a");
 });
