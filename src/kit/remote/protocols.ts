@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http2";
-import { gunzipSync } from "node:zlib";
+import { unzipSync } from "node:zlib";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { errorFromJsonBytes } from "@connectrpc/connect/protocol-connect";
@@ -9,7 +9,7 @@ import { DomainError } from "../core/errors.js";
 import { FRAME_HEADER_BYTES } from "../rpc/wire.js";
 import type { RpcSystem } from "../telemetry/rpc-spans.js";
 import { NoAnswer } from "./no-answer.js";
-import { MAX_REPLY_BYTES, type WholeReply } from "./send-unary.js";
+import { MAX_REPLY_BYTES, replyTooLarge, type WholeReply } from "./send-unary.js";
 
 const MAX_TIMEOUT_DIGITS = 99_999_999;
 // A service's refusal of this process, which the client whose request it is can do nothing about.
@@ -87,9 +87,15 @@ export function grpcErrorOf(block: IncomingHttpHeaders): DomainError | undefined
   return answerOf(error);
 }
 
-/** We ask for no compression, but a server can be set to use gzip regardless. */
+/** We ask for no compression, but a server can be set to use gzip or deflate regardless. */
 export function grpcMessageOf(flags: number, data: Uint8Array): Uint8Array {
-  return flags === 0 ? data : gunzipSync(data, { maxOutputLength: MAX_REPLY_BYTES });
+  if (flags === 0) return data;
+  try {
+    return unzipSync(data, { maxOutputLength: MAX_REPLY_BYTES });
+  } catch (error) {
+    const isTooLarge = (error as NodeJS.ErrnoException).code === "ERR_BUFFER_TOO_LARGE";
+    throw isTooLarge ? replyTooLarge() : error;
+  }
 }
 
 export function notAnRpcReply(headers: IncomingHttpHeaders): NoAnswer {

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import http2, { constants, type ServerHttp2Stream } from "node:http2";
 import type { AddressInfo } from "node:net";
+import { deflateSync, gzipSync } from "node:zlib";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { expect, onTestFinished, test } from "vitest";
 import { textsOf } from "../../gateway/backends/lab.js";
@@ -73,4 +74,16 @@ test("a reply may have many trailers", async () => {
   const trailers = Object.fromEntries(Array.from({ length: 500 }, (_, n) => [`x-${n}`, "1"]));
   const { client } = await clientOfRaw((stream) => begin(stream, undefined, trailers).end());
   expect((await client.say({}, context())).text).toBe("a");
+});
+
+test.for([gzipSync, deflateSync])("a reply may be compressed unasked: %#", async (compress) => {
+  let message = WORD;
+  const { client } = await clientOfRaw((stream) =>
+    begin(stream, encodeEnvelope(1, compress(message))).end(),
+  );
+  expect((await client.get({}, context())).text).toBe("a");
+  expect(await textsOf(client.spell({}, context()))).toEqual(["a"]);
+
+  message = Buffer.alloc(33 * 1024 * 1024);
+  await expect(client.get({}, context())).rejects.toMatchObject({ reason: "REPLY_TOO_LARGE" });
 });
