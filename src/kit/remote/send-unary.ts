@@ -88,14 +88,23 @@ export function sendUnary(
 export function whyBrokenOff(
   stream: ClientHttp2Stream,
   { deadline = Number.POSITIVE_INFINITY }: OutgoingCall,
-  cause: NodeJS.ErrnoException = new Error("the connection closed before the reply"),
+  failure: Error = new Error("the connection closed before the reply"),
 ): DomainError {
+  const cause = inPlainWords(failure);
   // A pending stream never had a connection.
   if (stream.pending) return new NoAnswer(cause, { wasUnread: true });
   if (stream.rstCode === constants.NGHTTP2_REFUSED_STREAM) return new Refused(cause);
   // Some gRPC servers report a deadline with nothing but a reset. Clocks round, hence the margin.
   if (Date.now() + 2 >= deadline) return deadlineExceeded();
   return cause.code === "ERR_HTTP2_STREAM_ERROR" ? new Reset(cause) : new NoAnswer(cause);
+}
+
+/** A URL with the wrong scheme or port gives "Protocol error", or a line of OpenSSL's source locations. */
+function inPlainWords(failure: Error): NodeJS.ErrnoException {
+  const { code, message, reason } = (failure.cause ?? failure) as Error & Record<string, unknown>;
+  if (code === "ERR_HTTP2_ERROR" && message === "Protocol error")
+    return new Error("it does not answer in HTTP/2, or not in cleartext");
+  return `${code}`.startsWith("ERR_SSL_") && reason ? new Error(`TLS: ${reason}`) : failure;
 }
 
 export function replyTooLarge(): DomainError {

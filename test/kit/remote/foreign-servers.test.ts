@@ -1,9 +1,11 @@
 import { once } from "node:events";
+import http from "node:http";
 import http2, { constants, type ServerHttp2Stream } from "node:http2";
 import type { AddressInfo } from "node:net";
 import { deflateSync, gzipSync } from "node:zlib";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { expect, onTestFinished, test } from "vitest";
+import { causeOf } from "../../../src/kit/core/errors.js";
 import { textsOf } from "../../gateway/backends/lab.js";
 import { clientOf, context } from "./client-of.js";
 
@@ -86,4 +88,12 @@ test.for([gzipSync, deflateSync])("a reply may be compressed unasked: %#", async
 
   message = Buffer.alloc(33 * 1024 * 1024);
   await expect(client.get({}, context())).rejects.toMatchObject({ reason: "REPLY_TOO_LARGE" });
+});
+
+test.for([
+  ["http", "it does not answer in HTTP/2, or not in cleartext"],
+  ["https", "TLS: wrong version number"],
+])("the cause is plain if %s:// leads to an HTTP/1.1 server", async ([scheme, cause]) => {
+  const { client } = await clientOf(`${scheme}://${await listen(http.createServer())}`);
+  expect(await client.say({}, context()).catch(causeOf)).toBe(cause);
 });
