@@ -4,6 +4,7 @@ import type { DomainError } from "../../kit/core/errors.js";
 import type { Tracer } from "../../kit/core/tracer.js";
 import type { Exchange, HttpRequest } from "../../kit/http/exchange.js";
 import { isSafeToRepeat } from "../../kit/remote/repeatable.js";
+import { textField } from "../../kit/rest/routes/fields.js";
 import { sendRpcError } from "../../kit/rpc/error-reply.js";
 import { healthBinding } from "../../kit/rpc/health.js";
 import { reflectionBindings } from "../../kit/rpc/reflection.js";
@@ -91,6 +92,7 @@ function targetsOf({ service, balancerOf, timeoutMs, isGrpcOnly }: Served): [str
     {
       balancer: balancerOf(method),
       isSafeToRepeat: isSafeToRepeat(method),
+      isFeed: !isGrpcOnly && textField(method.output, "resume_token") !== undefined,
       streaming: streamingOf(method),
       timeoutMs,
       isGrpcOnly,

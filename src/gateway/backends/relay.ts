@@ -30,6 +30,8 @@ const MAX_TIMEOUT_MS = 2 ** 30;
 export interface RelayTarget {
   readonly balancer: Balancer;
   readonly isSafeToRepeat: boolean;
+  /** Whether a shutdown may end its stream as a success, since its client then resumes. */
+  readonly isFeed: boolean;
   /** For a unary call whose client sets no deadline. */
   readonly timeoutMs: number;
 }
@@ -66,7 +68,7 @@ export async function relay(
   const reply = await target.balancer.call(policy, (replica) => openStream(replica, call, body));
   try {
     if (!reply.isEmpty && Number(reply.headers[":status"]) === 200)
-      return await sendFrames(exchange, reply);
+      return await sendFrames(exchange, reply, target);
     const page = Buffer.concat(await reply.body.take(100).toArray());
     sendWhole(exchange, { ...reply, body: page });
   } finally {
@@ -106,7 +108,11 @@ function sendWhole(exchange: Exchange, reply: WholeReply): void {
 }
 
 /** Copies whole frames only, so that the stream can be ended properly at any time. */
-async function sendFrames(exchange: Exchange, reply: StreamingReply): Promise<void> {
+async function sendFrames(
+  exchange: Exchange,
+  reply: StreamingReply,
+  { isFeed }: RelayTarget,
+): Promise<void> {
   const { context } = exchange;
   const response = exchange.response as ServerResponse;
   if (!canReply(exchange)) return;
@@ -124,8 +130,7 @@ async function sendFrames(exchange: Exchange, reply: StreamingReply): Promise<vo
     response.end();
   } catch (error) {
     const cause = context.cancellation ?? toDomainError(error);
-    // As in a service, a shutdown ends a stream cleanly, and its client resumes.
-    endRpcStream(exchange, cause.reason === "SHUTTING_DOWN" ? undefined : cause);
+    endRpcStream(exchange, isFeed && cause.reason === "SHUTTING_DOWN" ? undefined : cause);
   }
 }
 

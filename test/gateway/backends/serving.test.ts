@@ -125,6 +125,22 @@ test("every protocol and kind of method passes to a back end that speaks only gR
     .toHaveLength(3);
 });
 
+test("a shutdown never makes a foreign stream look complete", async () => {
+  const { gateway } = await serveLab({
+    async *spell(_word, { signal }) {
+      yield { text: "a" };
+      await once(signal, "abort");
+    },
+  });
+  const streams = Object.values(transportsTo(gateway.url)).map((transport) =>
+    createClient(lab, transport).spell({})[Symbol.asyncIterator](),
+  );
+  await Promise.all(streams.map((stream) => stream.next()));
+  const ends = streams.map((stream) => stream.next().catch((error) => error.code));
+  await gateway.stop();
+  expect(await Promise.all(ends)).toEqual(streams.map(() => Code.Unavailable));
+});
+
 test("a back end that is away or silent holds nothing up, and is served once it answers", async () => {
   const silent = createServer((socket) => socket.on("error", () => {})).listen(0, "127.0.0.1");
   await once(silent.unref(), "listening");
