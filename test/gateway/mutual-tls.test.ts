@@ -62,6 +62,32 @@ test.each([
   expect((await list((await gatewayWith(env)).url)).status).toBe(503);
 });
 
+test("an intermediate CA is enough in both CA files, and lets in no sibling", async () => {
+  const [own, sibling] = [await createAuthority(ca), await createAuthority(ca)];
+  onTestFinished(() => void [own.remove(), sibling.remove()]);
+  const [member, nephew] = [await own.issue(), await sibling.issue()];
+  const inner = await startApp("user", {
+    DATABASE_URL: stack.database.url,
+    TLS_CERT_FILE: member.certFile,
+    TLS_KEY_FILE: member.keyFile,
+    TLS_CLIENT_CA_FILE: own.certFile,
+  });
+  onTestFinished(inner.stop);
+  async function statusWith({ certFile, keyFile }, trusted = own) {
+    const gateway = await gatewayWith({
+      USER_SERVICE_URL: inner.url,
+      BACKEND_CA_FILE: trusted.certFile,
+      BACKEND_CERT_FILE: certFile,
+      BACKEND_KEY_FILE: keyFile,
+    });
+    return (await list(gateway.url)).status;
+  }
+  expect(await statusWith(member)).toBe(200);
+  expect(await statusWith(nephew)).toBe(503);
+  expect(await statusWith(client)).toBe(503);
+  expect(await statusWith(member, sibling)).toBe(503);
+});
+
 test("up does not start if its gateway has no certificate to show its services", async () => {
   const definition = defineService({ name: "lab", service: lab, create: () => labApi });
   const plan = { services: [{ definition, port: 0 }], known: [], gatewayPort: 0 };

@@ -3,7 +3,12 @@ import { isDeepStrictEqual } from "node:util";
 import { causeOf, StartupError } from "../core/errors.js";
 import type { Logger } from "../core/logger.js";
 import { repeat } from "../core/repeat.js";
-import { checkTlsMaterial, type TlsMaterial, type TlsSettingNames } from "./tls-material.js";
+import {
+  checkTlsMaterial,
+  type TlsMaterial,
+  type TlsSettingNames,
+  trustIntermediates,
+} from "./tls-material.js";
 
 const CHECK_EVERY_MS = 1000;
 
@@ -46,9 +51,10 @@ export async function openTlsFiles<Name extends string>(
     ca: await read(names.ca),
   });
 
-  let current = await readAll();
-  checkTlsMaterial(current, names);
-  let lastRead = current;
+  let lastGood = await readAll();
+  checkTlsMaterial(lastGood, names);
+  let current = trustIntermediates(lastGood, names);
+  let lastRead = lastGood;
   let lastProblem: string | undefined;
   const listeners: ((material: TlsMaterial) => void)[] = [];
 
@@ -58,10 +64,11 @@ export async function openTlsFiles<Name extends string>(
     const hasSettled = isDeepStrictEqual(found, lastRead);
     lastRead = found;
     if (!hasSettled) return;
-    if (!isDeepStrictEqual(found, current)) {
+    if (!isDeepStrictEqual(found, lastGood)) {
       checkTlsMaterial(found, names);
-      current = found;
-      for (const listener of listeners) listener(found);
+      lastGood = found;
+      current = trustIntermediates(found, names);
+      for (const listener of listeners) listener(current);
       logger.info({ settings: Object.values(names) }, "renewed TLS files are in use");
     }
     lastProblem = undefined;

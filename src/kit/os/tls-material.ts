@@ -2,6 +2,9 @@ import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { createSecureContext } from "node:tls";
 import { causeOf, StartupError } from "../core/errors.js";
 
+// OpenSSL's mark after a certificate that is trusted in itself, for TLS servers and clients.
+const TRUST_MARK = Buffer.from("3016301406082b0601050507030106082b06010505070302", "hex");
+
 /** PEM text, under the names that `node:tls` uses. */
 export interface TlsMaterial {
   readonly cert: string | undefined;
@@ -21,6 +24,24 @@ export function checkTlsMaterial({ cert, key, ca }: TlsMaterial, names: TlsSetti
     throw new StartupError(`${names.cert} and ${names.key} go together: set both, or neither`);
   if (ca !== undefined && !certificatesIn(ca, names.ca).some(canVouch))
     throw new StartupError(`${names.ca} takes a CA's certificate, not one that a CA has issued`);
+}
+
+/**
+ * Lets a chain end at an intermediate CA of checked material. Node wants a root, which would let in
+ * that root's other intermediates too, and its servers ignore `allowPartialTrustChain`.
+ */
+export function trustIntermediates(material: TlsMaterial, names: TlsSettingNames): TlsMaterial {
+  if (material.ca === undefined) return material;
+  const marked = certificatesIn(material.ca, names.ca)
+    .filter(({ ca, subject, issuer }) => ca && subject !== issuer)
+    .map(({ raw }) => {
+      const lines = Buffer.concat([raw, TRUST_MARK])
+        .toString("base64")
+        .replace(/.{1,64}/g, "$&\n");
+      return `-----BEGIN TRUSTED CERTIFICATE-----\n${lines}-----END TRUSTED CERTIFICATE-----\n`;
+    });
+  // Of two copies of a certificate, the first counts.
+  return { ...material, ca: marked.join("") + material.ca };
 }
 
 function checkPair(cert: string, key: string, names: TlsSettingNames): void {
