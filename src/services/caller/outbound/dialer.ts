@@ -4,7 +4,7 @@ import { addressNotAllowed, targetUnreachable } from "../domain/errors.js";
 import { hostOf } from "../domain/target.js";
 import type { Flight } from "./flight.js";
 import type { Resolver } from "./resolver.js";
-import { openTcp, startTls } from "./socket-steps.js";
+import { openTcp, startTls, WeakDh } from "./socket-steps.js";
 import { createClientContext } from "./trust.js";
 import { openTunnel } from "./tunnel.js";
 import { portOf } from "./url-parts.js";
@@ -22,6 +22,10 @@ export interface Route {
   readonly offerHttp2: boolean;
 }
 
+interface Attempt extends Route {
+  readonly offerDh: boolean;
+}
+
 export interface Dialer {
   /** Opens a socket that is ready for a request to the route's URL. */
   dial(route: Route, flight: Flight): Promise<Socket>;
@@ -31,7 +35,15 @@ export interface Dialer {
 
 /** The only place that opens sockets. It dials the very addresses that it checked, never a name. */
 export function createDialer({ resolver, allowsAddress, trusted }: DialerOptions): Dialer {
-  let trust: SecureContext | undefined;
+  let certificates: string[] | undefined;
+  const contexts = new Map<boolean, SecureContext>();
+
+  function contextOf(offerDh: boolean): SecureContext {
+    certificates ??= trusted();
+    const context = contexts.get(offerDh) ?? createClientContext(certificates, offerDh);
+    contexts.set(offerDh, context);
+    return context;
+  }
 
   async function addressesOf(url: URL, peer: string, flight: Flight): Promise<readonly string[]> {
     const host = hostOf(url);
@@ -50,42 +62,47 @@ export function createDialer({ resolver, allowsAddress, trusted }: DialerOptions
 
   async function secured(
     socket: Socket,
-    url: URL,
-    offerHttp2: boolean,
+    { url, offerHttp2, offerDh }: Attempt,
     flight: Flight,
   ): Promise<Socket> {
     flight.endPhase("connectMs");
     if (url.protocol !== "https:") return socket;
-    trust ??= createClientContext(trusted());
-    const secure = await flight.run(startTls(socket, hostOf(url), trust, offerHttp2));
+    const secure = await flight.run(startTls(socket, hostOf(url), contextOf(offerDh), offerHttp2));
     flight.endPhase("tlsMs");
     return secure;
   }
 
-  async function dialDirect({ url, offerHttp2 }: Route, flight: Flight): Promise<Socket> {
+  async function dialDirect(attempt: Attempt, flight: Flight): Promise<Socket> {
+    const { url } = attempt;
     const addresses = (await addressesOf(url, url.hostname, flight)).filter(allowsAddress);
     if (addresses.length === 0) throw addressNotAllowed(hostOf(url));
     const tcp = await flight.run(openTcp(addresses, portOf(url), url.host));
-    return secured(tcp, url, offerHttp2, flight);
+    return secured(tcp, attempt, flight);
   }
 
   // The operator chose the proxy, so the guard does not apply to its own address.
-  async function dialProxy(
-    { url, offerHttp2 }: Route,
-    proxy: URL,
-    flight: Flight,
-  ): Promise<Socket> {
+  async function dialProxy(attempt: Attempt, proxy: URL, flight: Flight): Promise<Socket> {
+    const { url } = attempt;
     const addresses = await addressesOf(proxy, "the proxy", flight);
     const tcp = await flight.run(openTcp(addresses, portOf(proxy), "the proxy"));
-    const socket = await secured(tcp, proxy, false, flight);
+    const socket = await secured(tcp, { ...attempt, url: proxy, offerHttp2: false }, flight);
     if (url.protocol !== "https:") return socket;
     await flight.run(openTunnel(socket, proxy, url));
-    return secured(socket, url, offerHttp2, flight);
+    return secured(socket, attempt, flight);
+  }
+
+  function open(attempt: Attempt, flight: Flight): Promise<Socket> {
+    const { proxy } = attempt;
+    return proxy === undefined ? dialDirect(attempt, flight) : dialProxy(attempt, proxy, flight);
   }
 
   return {
+    // Go offers no Diffie-Hellman, so it never meets a weak group. Some servers have nothing else.
     dial: (route, flight) =>
-      route.proxy === undefined ? dialDirect(route, flight) : dialProxy(route, route.proxy, flight),
+      open({ ...route, offerDh: true }, flight).catch((error) => {
+        if (!(error instanceof WeakDh)) throw error;
+        return open({ ...route, offerDh: false }, flight);
+      }),
     async checkForProxy(url, flight) {
       const addresses = await addressesOf(url, url.hostname, flight);
       if (!addresses.every(allowsAddress)) throw addressNotAllowed(hostOf(url));

@@ -7,6 +7,10 @@ const NEXT_ADDRESS_MS = 250;
 // A name may have hundreds of addresses, and each attempt holds a socket.
 const MAX_ATTEMPTS = 6;
 const READ_BUFFER = Buffer.allocUnsafeSlow(64 * 1024);
+const WEAK_DH_CODES = ["ERR_SSL_DH_KEY_TOO_SMALL", "ERR_TLS_DH_PARAM_SIZE"];
+
+/** The server chose a cipher with finite-field Diffie-Hellman, and a group too small to be safe. */
+export class WeakDh extends Error {}
 
 /** Connects to the first address that answers. One that is slow gets company after 250 ms. */
 export function openTcp(addresses: readonly string[], port: number, peer: string): Step<Socket> {
@@ -88,7 +92,10 @@ export function startTls(
     socket.on("error", (error: NodeJS.ErrnoException & { reason?: string }) => {
       stop();
       // OpenSSL's `message` is a line of its own source locations; `reason` is the readable part.
-      reject(targetUnreachable(`TLS with ${host}: ${error.reason ?? error.message}`));
+      const cause = `TLS with ${host}: ${error.reason ?? error.message}`;
+      reject(
+        WEAK_DH_CODES.includes(error.code ?? "") ? new WeakDh(cause) : targetUnreachable(cause),
+      );
     });
     return stop;
   };

@@ -17,9 +17,10 @@ const SYSTEM_FOLDERS = ["/etc/ssl/certs", "/etc/pki/tls/certs"];
 const CERTIFICATE = /-----BEGIN (TRUSTED |X509 )?CERTIFICATE-----[^-]+-----END \1CERTIFICATE-----/g;
 
 /** The TLS settings of every outbound connection. `ca` is all that they trust. */
-export function createClientContext(ca: string[]): SecureContext {
+export function createClientContext(ca: string[], offerDh: boolean): SecureContext {
   return tls.createSecureContext({
     ca,
+    ciphers: offerDh ? undefined : `${tls.DEFAULT_CIPHERS}:!DHE`,
     // As in Go, a listed certificate is trusted even if its own issuer is not listed.
     allowPartialTrustChain: true,
     // A server without secure renegotiation is accepted, and no server may renegotiate.

@@ -5,18 +5,21 @@ import {
   createPublicKey,
   diffieHellman,
   generateKeyPairSync,
+  getDiffieHellman,
   randomBytes,
   sign,
   X509Certificate,
 } from "node:crypto";
 import net from "node:net";
-import { listen } from "./targets.js";
+import tls from "node:tls";
+import { listen, OK } from "./targets.js";
 
 export const [ALERT, HANDSHAKE, APPLICATION_DATA] = [21, 22, 23];
 const CHANGE_CIPHER = 20;
 const [SERVER_HELLO, CERTIFICATE, KEY_EXCHANGE, HELLO_DONE, FINISHED] = [2, 11, 12, 14, 20];
 const TLS_1_2 = Buffer.of(3, 3);
 const ECDHE_ECDSA_AES_128_GCM = Buffer.of(0xc0, 0x2b);
+const DHE_RSA_AES_128_GCM = Buffer.of(0, 0x9e);
 const NAMED_CURVE_X25519 = Buffer.of(3, 0, 29);
 const ECDSA_SHA_256 = Buffer.of(4, 3);
 
@@ -106,5 +109,35 @@ export function legacyTlsTarget({ key, cert }, onRecord: (type: number, send) =>
     for await (const { type } of records) onRecord(type, send);
   }
   const server = net.createServer((socket) => serve(socket).catch(() => socket.destroy()));
+  return listen(server, { scheme: "https" });
+}
+
+/**
+ * A server that prefers Diffie-Hellman with 768 bits, as Java 7 has it and OpenSSL will not. A client
+ * gives up at that offer, so it has no signature. One that lacks the cipher gets an ordinary server.
+ */
+export function weakDhTarget({ key, cert }) {
+  const ordinary = tls.createServer({ key, cert }, (socket) =>
+    socket.on("error", () => {}).once("data", () => socket.end(OK)),
+  );
+  const group = getDiffieHellman("modp1");
+  const share = [group.getPrime(), group.getGenerator(), group.generateKeys()];
+  const hello = join(
+    message(SERVER_HELLO, TLS_1_2, randomBytes(32), [0], DHE_RSA_AES_128_GCM, [0]),
+    message(CERTIFICATE, sized(3, sized(3, new X509Certificate(cert).raw))),
+    message(KEY_EXCHANGE, ...share.map((part) => sized(2, part))),
+  );
+  function offersDh(clientHello: Buffer) {
+    const at = 44 + clientHello[43];
+    const suites = clientHello.toString("hex", at + 2, at + 2 + clientHello.readUInt16BE(at));
+    return suites.match(/..../g).includes(DHE_RSA_AES_128_GCM.toString("hex"));
+  }
+  const server = net.createServer((socket) =>
+    socket.once("data", (clientHello) => {
+      if (offersDh(clientHello)) return socket.write(record(HANDSHAKE, hello));
+      socket.pause().unshift(clientHello);
+      ordinary.emit("connection", socket);
+    }),
+  );
   return listen(server, { scheme: "https" });
 }

@@ -3,10 +3,17 @@ import { once } from "node:events";
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import tls from "node:tls";
-import { describe, expect, test } from "vitest";
+import { generate } from "selfsigned";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { readTrustedCertificates } from "../../../../src/services/caller/outbound/trust.js";
 import { temporaryFolder, testCaller } from "../harness.js";
-import { ALERT, APPLICATION_DATA, HANDSHAKE, legacyTlsTarget } from "./legacy-tls-server.js";
+import {
+  ALERT,
+  APPLICATION_DATA,
+  HANDSHAKE,
+  legacyTlsTarget,
+  weakDhTarget,
+} from "./legacy-tls-server.js";
 import { failureOf, httpsTarget, makeCertificate, OK, testFetcher } from "./targets.js";
 
 const certificate = await makeCertificate(["127.0.0.1"]);
@@ -74,4 +81,20 @@ describe("TLS 1.2 without secure renegotiation", () => {
     await testFetcher({ ca: certificate.cert })(target.url);
     expect(types).toEqual([APPLICATION_DATA, ALERT]);
   });
+});
+
+test("a target that prefers weak Diffie-Hellman is called with another cipher", async () => {
+  const { cert, private: key } = await generate([{ name: "commonName", value: "weak" }], {
+    algorithm: "sha256",
+    extensions: [{ name: "subjectAltName", altNames: [{ type: 7, ip: "127.0.0.1" }] }],
+  });
+  // Most builds of Node offer the first of these, but some leave it out.
+  const usual = tls.DEFAULT_CIPHERS;
+  tls.DEFAULT_CIPHERS = "DHE-RSA-AES128-GCM-SHA256:ECDHE-RSA-AES128-GCM-SHA256";
+  onTestFinished(() => {
+    tls.DEFAULT_CIPHERS = usual;
+  });
+  const target = await weakDhTarget({ key, cert });
+  expect((await testFetcher({ ca: cert })(target.url)).bodyLength).toBe(2);
+  expect(target.connections).toBe(2);
 });
