@@ -62,3 +62,8 @@ export interface ConnectionOptions extends Pick<Connection, "origin" | "socket" 
   /** Called at most once, since a connection with such a reply is not used again. */
   readonly onDoubtfulReply: () => void;
 }
+
+/** In TLS 1.3 a server refuses a client, for want of a certificate say, only after the handshake. */
+export function tlsFaultOf(host: string, error?: Error & { reason?: string }): string | undefined {
+  return error?.reason === undefined ? undefined : `TLS with ${host}: ${error.reason}`;
+}

@@ -1,6 +1,8 @@
 import { X509Certificate } from "node:crypto";
 import { once } from "node:events";
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import http2 from "node:http2";
+import https from "node:https";
 import { delimiter, join } from "node:path";
 import tls from "node:tls";
 import { generate } from "selfsigned";
@@ -14,7 +16,7 @@ import {
   legacyTlsTarget,
   weakDhTarget,
 } from "./legacy-tls-server.js";
-import { failureOf, httpsTarget, makeCertificate, OK, testFetcher } from "./targets.js";
+import { failureOf, httpsTarget, listen, makeCertificate, OK, testFetcher } from "./targets.js";
 
 const certificate = await makeCertificate(["127.0.0.1"]);
 const DAMAGED = "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n";
@@ -98,3 +100,13 @@ test("a target that prefers weak Diffie-Hellman is called with another cipher", 
   expect((await testFetcher({ ca: cert })(target.url)).bodyLength).toBe(2);
   expect(target.connections).toBe(2);
 });
+
+test.for([https.createServer, http2.createSecureServer])(
+  "a target that wants a client certificate says so: %#",
+  async (createServer) => {
+    const server = createServer({ ...certificate, requestCert: true });
+    const target = await listen(server, { scheme: "https" });
+    const { message } = await failureOf(testFetcher({ ca: certificate.cert })(target.url));
+    expect(message).toMatch(/certificate required/);
+  },
+);

@@ -4,6 +4,7 @@ import {
   type ConnectionOptions,
   type ReplyListener,
   type Request,
+  tlsFaultOf,
   USER_AGENT,
 } from "../connection.js";
 import { NotHttp } from "./head-parser.js";
@@ -27,7 +28,7 @@ export class Http1Connection implements Connection {
     socket
       .on("data", (bytes: Buffer) => this.#read({ bytes, at: 0 }))
       .on("end", () => this.#onClosed())
-      .on("error", (error: NodeJS.ErrnoException) => this.#onClosed(error.code ?? error.message))
+      .on("error", (error) => this.#onClosed(error))
       .on("close", () => this.#onClosed());
   }
 
@@ -87,15 +88,16 @@ export class Http1Connection implements Connection {
     this.#doubted = true;
   }
 
-  #onClosed(errorCode?: string): void {
+  #onClosed(error?: NodeJS.ErrnoException): void {
     const reply = this.#reply;
     this.destroy();
     if (reply === undefined) return;
     if (!reply.sawBytes) {
-      const cause = `${new URL(this.origin).host} closed the connection without answering`;
+      const { host } = new URL(this.origin);
+      const cause = tlsFaultOf(host, error) ?? `${host} closed the connection without answering`;
       reply.listener.onNoReply({ kind: "stale", cause });
-    } else if (errorCode !== undefined) {
-      reply.listener.onFailure(`the connection broke: ${errorCode}`);
+    } else if (error !== undefined) {
+      reply.listener.onFailure(`the connection broke: ${error.code ?? error.message}`);
     } else if (reply.endsWithConnection) reply.listener.onEnd();
     else reply.listener.onFailure("the connection closed before the end of the reply");
   }

@@ -13,6 +13,7 @@ import {
   type ReplyHead,
   type ReplyListener,
   type Request,
+  tlsFaultOf,
   USER_AGENT,
 } from "../connection.js";
 import { FrameScanner } from "./frame-scanner.js";
@@ -46,6 +47,7 @@ export class Http2Connection implements Connection {
   /** Undefined while the connection is idle. */
   #stream: ClientHttp2Stream | undefined;
   #goawayCode: number | undefined;
+  #tlsFault: string | undefined;
 
   constructor({ origin, socket, tlsExpiresAt, onDoubtfulReply }: ConnectionOptions) {
     this.origin = origin;
@@ -53,6 +55,10 @@ export class Http2Connection implements Connection {
     this.tlsExpiresAt = tlsExpiresAt;
     this.#onDoubtfulReply = onDoubtfulReply;
     socket.on("data", (bytes: Buffer) => this.#frames.scan(bytes));
+    // Ahead of the dialer's listener, which closes the socket.
+    socket.prependListener("error", (error) => {
+      this.#tlsFault = tlsFaultOf(new URL(origin).host, error);
+    });
     this.#wire = new Wire(socket, (code) => this.#giveUp(code));
     this.#session = connect(origin, {
       createConnection: () => this.#wire,
@@ -140,7 +146,9 @@ export class Http2Connection implements Connection {
     sawHead: boolean,
   ): void {
     const code = this.#goawayCode || resetCode;
-    const cause = `HTTP/2: ${error?.message ?? "the stream closed before the end of the reply"}`;
+    const cause =
+      this.#tlsFault ??
+      `HTTP/2: ${error?.message ?? "the stream closed before the end of the reply"}`;
     const malformed = NOT_UNDERSTOOD.has(code) || error?.code === "ERR_HTTP2_ERROR";
     if (malformed) this.#onDoubtfulReply();
     if (sawHead) listener.onFailure(cause);
