@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerResponse } from "node:http";
+import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from "node:http";
 import { ConnectError } from "@connectrpc/connect";
 import Fastify, {
   type FastifyBaseLogger,
@@ -59,7 +59,11 @@ export function createFastify(logger: FastifyBaseLogger): FastifyInstance {
   // Whatever Fastify itself sends, for a route or a hook, has the request's id and CORS headers too.
   app.addHook("onSend", (request, reply, _payload, done) => {
     const exchange = (request.raw as RawRequest)[EXCHANGE];
-    reply.headers({ ...exchange?.replyHeaders, ...reply.getHeaders() });
+    for (const [name, value] of Object.entries(exchange?.replyHeaders ?? {})) {
+      // Fastify appends to Set-Cookie, so the reply's own headers must not be set again.
+      if (!reply.hasHeader(name)) reply.header(name, value);
+      else if (name === "vary") reply.header(name, joinVary(value, reply.getHeader(name)));
+    }
     done();
   });
 
@@ -147,6 +151,16 @@ function answerError(error: FastifyError, request: FastifyRequest, reply: Fastif
 function takeOver(request: FastifyRequest, reply: FastifyReply): Exchange {
   reply.hijack();
   const exchange = (request.raw as RawRequest)[EXCHANGE];
-  Object.assign(exchange.replyHeaders, reply.getHeaders());
+  const { replyHeaders } = exchange;
+  const { vary } = replyHeaders;
+  Object.assign(replyHeaders, reply.getHeaders());
+  if (vary !== undefined && vary !== replyHeaders.vary)
+    replyHeaders.vary = joinVary(vary, replyHeaders.vary);
   return exchange;
+}
+
+/** Without the port's `Vary: Origin`, a cache would give one origin's CORS headers to another. */
+function joinVary(...values: (OutgoingHttpHeader | undefined)[]): string {
+  const names = `${values}`.split(",").flatMap((name) => name.trim() || []);
+  return [...new Set(names)].join(", ");
 }

@@ -163,6 +163,20 @@ describe.each([ask, ask2])("a service's own Fastify routes (%#)", (send) => {
   });
 });
 
+test("a cookie is set once, and a route's or hook's Vary is added to the port's", async () => {
+  const { url } = await start(({ fastify }) => {
+    fastify.addHook("onRequest", async (_request, reply) => {
+      reply.header("set-cookie", "a=1").header("set-cookie", "b=2").header("vary", "Cookie");
+    });
+    fastify.get("/page", async () => "a page");
+    fastify.get("/missing", () => Promise.reject(new DomainError("not_found", "NO", "no")));
+  });
+  for (const path of ["/page", "/missing", "/v1/spell/a"]) {
+    const { headers } = await ask(url, path);
+    expect(headers).toMatchObject({ "set-cookie": ["a=1", "b=2"], vary: "Origin, Cookie" });
+  }
+});
+
 test("a service's own error handler and not-found handler are used", async () => {
   const { url } = await start(({ fastify }) => {
     fastify.setErrorHandler((error, _request, reply) => reply.code(418).send(error.message));
