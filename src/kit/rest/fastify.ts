@@ -1,4 +1,9 @@
-import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from "node:http";
+import {
+  type IncomingMessage,
+  METHODS,
+  type OutgoingHttpHeader,
+  type ServerResponse,
+} from "node:http";
 import { ConnectError } from "@connectrpc/connect";
 import Fastify, {
   type FastifyBaseLogger,
@@ -103,7 +108,11 @@ export async function mount(
     api.addContentTypeParser("*", (_request, _body, done) => done(null));
     const shared = { url: "/*", handler, constraints: { [API]: API } };
     api.route({ ...shared, method: ["GET", "HEAD"], exposeHeadRoute: false });
-    api.route({ ...shared, method: ["POST", "PUT", "PATCH", "DELETE", "OPTIONS"], preParsing });
+    // A `custom` binding may have any method, which a service's own not-found handler must not take.
+    const others = METHODS.filter((method) => method !== "GET" && method !== "HEAD");
+    for (const method of others)
+      if (!api.supportedMethods.includes(method)) api.addHttpMethod(method, { hasBody: true });
+    api.route({ ...shared, method: others, preParsing });
     try {
       // Fastify runs any hook given here, though its types list only two.
       api.setNotFoundHandler({ preParsing } as object, handler);
@@ -125,7 +134,10 @@ export function passTo(app: FastifyInstance, exchange: Exchange, match: unknown)
   app.routing(request, exchange.response as ServerResponse);
 }
 
-/** Fastify refuses a Content-Type that is malformed. This changes what it sees, not what we do. */
+/**
+ * Fastify refuses a Content-Type that is malformed, or that a QUERY lacks. This changes what it sees,
+ * not what we do.
+ */
 function preParsing(
   request: FastifyRequest,
   _reply: unknown,
@@ -133,7 +145,7 @@ function preParsing(
   done: () => void,
 ): void {
   const type = request.raw.headers["content-type"];
-  if (type !== undefined && type !== "application/json")
+  if (type === undefined ? request.method === "QUERY" : type !== "application/json")
     request.headers = { "content-type": "application/json" };
   done();
 }

@@ -8,6 +8,7 @@ const EXPOSED_HEADERS = [
   "Grpc-Status, Grpc-Message, Grpc-Status-Details-Bin",
 ].join(", ");
 
+const METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"];
 const ANY_HOST = /^(.*:\/\/)?[*.]+(:[\d*]+)?$/;
 
 export interface CorsPolicy {
@@ -49,8 +50,11 @@ export function createCors(policy: CorsPolicy): (exchange: Exchange) => boolean 
     replyHeaders["access-control-expose-headers"] = EXPOSED_HEADERS;
     if (!isPreflight) return true;
     exchange.route = "preflight";
+    // A proto's `custom` binding may have any method.
+    const asked = headerOf(request, "access-control-request-method");
+    const methods = asked && !METHODS.includes(asked) ? [...METHODS, asked] : METHODS;
     sendReply(exchange, 204, {
-      "access-control-allow-methods": "GET, HEAD, POST, PUT, PATCH, DELETE",
+      "access-control-allow-methods": methods.join(", "),
       "access-control-allow-headers": headerOf(request, "access-control-request-headers") ?? "",
       "access-control-max-age": "7200",
     });

@@ -10,7 +10,13 @@ import { startApp } from "../../support/services.js";
 const service = compileProto(`
   message Word { string text = 1; }
   service LabService {
-    rpc Say(Word) returns (Word) { option (google.api.http) = { post: "/v1/say" body: "*" }; }
+    rpc Say(Word) returns (Word) {
+      option (google.api.http) = {
+        post: "/v1/say" body: "*"
+        additional_bindings { custom { kind: "SEARCH" path: "/v1/say" } body: "*" }
+        additional_bindings { custom { kind: "QUERY" path: "/v1/say" } body: "*" }
+      };
+    }
     rpc Spell(Word) returns (stream Word) { option (google.api.http) = { get: "/v1/spell/{text}" }; }
   }`).getService("lab.v1.LabService");
 const api = {
@@ -186,6 +192,17 @@ test("a service's own error handler and not-found handler are used", async () =>
   expect(await ask(url, "/bug")).toMatchObject({ status: 418, text: "mine" });
   expect(await ask(url, "/nowhere")).toMatchObject({ status: 404, text: "lost" });
   expect((await ask(url, "/v1/say", { body: { text: "a" } })).json).toEqual({ text: "a" });
+});
+
+test.each(["SEARCH", "QUERY"])("the custom method %s is served like any other", async (method) => {
+  const { url } = await start(({ fastify }) =>
+    fastify.setNotFoundHandler((_request, reply) => reply.code(404).send("lost")),
+  );
+  expect((await ask(url, "/v1/say", { method, body: { text: "a" } })).json).toEqual({ text: "a" });
+  expect((await ask(url, "/v1/say", { method })).json).toEqual({ text: "" });
+  const headers = { origin: "http://localhost:3000", "access-control-request-method": method };
+  const preflight = await ask(url, "/v1/say", { method: "OPTIONS", headers });
+  expect(preflight.headers["access-control-allow-methods"]).toContain(method);
 });
 
 test.each([
