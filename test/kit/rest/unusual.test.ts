@@ -52,6 +52,17 @@ describe.each(["service", "gateway"])("at the %s", (port) => {
     expect(reply.json.update_mask).toBe(mask);
   });
 
+  test.each([
+    ["time.seconds=100", "time"],
+    ["time[seconds]=100", "time"],
+    ["updateMask.paths=count", "update_mask"],
+  ])("a part of a well-known type is refused, not ignored: %s", async (query, field) => {
+    expect(await send(`echo?${query}`)).toMatchObject({
+      status: 400,
+      json: { details: [{ field, message: "takes its whole value in one parameter" }] },
+    });
+  });
+
   test("a request may be a well-known type", async () => {
     expect((await send("text/a%20b")).json).toBe("a b");
     expect((await send("text", { body: '"a"' })).json).toBe("a");

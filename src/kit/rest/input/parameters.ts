@@ -77,6 +77,8 @@ export function readQuery(route: Route, query: string, reader: JsonReader, into:
     if (rest !== "" && !isItem && field.fieldKind !== "map") {
       if (field.fieldKind === "list") reader.fail(at, "takes a whole item in each parameter");
       else if (/^\[\d*\]$/.test(rest)) reader.fail(at, "takes one value, not a list");
+      else if (field.message !== undefined)
+        reader.fail(at, "takes its whole value in one parameter");
       continue;
     }
 
