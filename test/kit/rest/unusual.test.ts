@@ -12,6 +12,8 @@ const service = compileProto(`
   message Parcel {
     Address address = 1; google.protobuf.FieldMask update_mask = 2; repeated Place route = 3;
     google.protobuf.Timestamp time = 4; int32 count = 5;
+    repeated Parcel parts = 6; map<int32, Parcel> numbered = 7; Parcel inner = 8;
+    oneof view { google.protobuf.FieldMask read_mask = 9; }
   }
   service LabService {
     ${rpc("Echo", "Parcel", 'post: "/v1/echo" body: "*" additional_bindings { get: "/v1/echo" }')}
@@ -61,6 +63,12 @@ describe.each(["service", "gateway"])("at the %s", (port) => {
       status: 400,
       json: { details: [{ field, message: "takes its whole value in one parameter" }] },
     });
+  });
+
+  test("such a mask may be at any depth, as in a batch update", async () => {
+    const leaf = { update_mask: "address.line_2", read_mask: "line_2" };
+    const body = { parts: [leaf], numbered: { 7: leaf }, inner: { inner: leaf } };
+    expect((await send("echo", { body })).json).toMatchObject(body);
   });
 
   test("a request may be a well-known type", async () => {

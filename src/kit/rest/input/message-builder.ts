@@ -4,25 +4,35 @@ import {
   type DescMessage,
   fromJson,
   type JsonObject,
+  type JsonValue,
   type Registry,
   ScalarType,
 } from "@bufbuild/protobuf";
 import { FieldMaskSchema, isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { invalidInput } from "../../core/errors.js";
-import { type Fields, isMask, isOrdinary } from "../routes/fields.js";
+import { type Fields, isOrdinary } from "../routes/fields.js";
 import { emptyObject } from "./json-reader.js";
 import { maskPathsOf } from "./text-forms.js";
 
 const SAME_IN_JSON = new Set<unknown>([ScalarType.STRING, ScalarType.BOOL, ScalarType.INT32]);
 
+type Builder = (json: JsonObject) => Fields;
+
+const builders = new WeakMap<Registry, Map<DescMessage, Builder>>();
+
 /**
- * Makes the function that turns a JsonReader's result into a message. It leaves to `fromJson` only
+ * Gives the function that turns a JsonReader's result into a message. It leaves to `fromJson` only
  * the fields that need it: most requests have none, and that function refuses a mask with `line_2`.
  */
-export function messageBuilder(
-  type: DescMessage,
-  registry: Registry,
-): (json: JsonObject) => Fields {
+export function messageBuilder(type: DescMessage, registry: Registry): Builder {
+  const known = builders.get(registry) ?? new Map<DescMessage, Builder>();
+  builders.set(registry, known);
+  const builder = known.get(type) ?? newBuilder(type, registry);
+  known.set(type, builder);
+  return builder;
+}
+
+function newBuilder(type: DescMessage, registry: Registry): Builder {
   const options = { registry };
   function read(json: JsonObject): Fields {
     try {
@@ -36,8 +46,11 @@ export function messageBuilder(
   if (!isOrdinary(type)) return read;
 
   const copied = type.fields.filter(isSameInJson);
-  const masks = type.fields.filter((field) => isMask(field) && field.oneof === undefined);
-  const others = type.fields.filter((field) => !copied.includes(field) && !masks.includes(field));
+  const nested = type.fields.filter(mayHoldMask).map((field) => ({
+    field,
+    build: fieldBuilder(field, registry),
+  }));
+  const others = type.fields.filter((field) => !isSameInJson(field) && !mayHoldMask(field));
   return (json) => {
     let rest: JsonObject | undefined;
     for (const { name } of others) {
@@ -50,13 +63,37 @@ export function messageBuilder(
       const value = json[name];
       if (value !== undefined && value !== null) message[localName] = value;
     }
-    for (const { name, localName } of masks) {
-      const text = json[name];
-      if (typeof text === "string")
-        message[localName] = create(FieldMaskSchema, { paths: maskPathsOf(text) });
+    for (const { field, build } of nested) {
+      const { name, localName, oneof } = field;
+      const given = json[name];
+      if (given === undefined || given === null) continue;
+      if (oneof === undefined) message[localName] = build(given);
+      else message[oneof.localName] = { case: localName, value: build(given) };
     }
     return message;
   };
+}
+
+function fieldBuilder(field: DescField, registry: Registry): (json: JsonValue) => unknown {
+  const type = field.message as DescMessage;
+  // Looked up at the first use, since a message may hold itself.
+  let build: Builder | undefined;
+  const item = (json: JsonValue): Fields => {
+    if (type.typeName === FieldMaskSchema.typeName)
+      return create(FieldMaskSchema, { paths: maskPathsOf(json as string) });
+    build ??= messageBuilder(type, registry);
+    return build(json as JsonObject);
+  };
+  if (field.fieldKind === "list") return (json) => (json as JsonValue[]).map(item);
+  if (field.fieldKind !== "map") return item;
+  return (json) =>
+    Object.fromEntries(Object.entries(json as JsonObject).map(([key, one]) => [key, item(one)]));
+}
+
+function mayHoldMask({ message }: DescField): boolean {
+  return (
+    message !== undefined && (message.typeName === FieldMaskSchema.typeName || isOrdinary(message))
+  );
 }
 
 function isSameInJson({ fieldKind, oneof, scalar }: DescField): boolean {
