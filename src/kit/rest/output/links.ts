@@ -2,6 +2,7 @@ import type { Exchange } from "../../http/exchange.js";
 import { escapeRawBytes } from "../input/percent.js";
 import { type Fields, fieldNamed, fieldValue, keyOf } from "../routes/fields.js";
 import type { PathField, Route } from "../routes/route.js";
+import { REST } from "../routes/template.js";
 
 /** The Link header of a page: this request again, with the next token. */
 export function nextLink({ path, pathPrefix, query }: Exchange, token: string): string {
@@ -17,21 +18,29 @@ export type Locator = (reply: Fields | undefined, request: Fields) => string | u
 
 /** For a route that answers 201: the way to the GET that reads the same message back. */
 export function locatorOf(create: Route, routes: readonly Route[]): Locator | undefined {
-  const readers = routes.filter(
-    ({ method, reply, rpc, template, pathFields }) =>
-      method === "GET" &&
-      rpc.methodKind === "unary" &&
-      reply === create.reply &&
-      template.verb === "" &&
-      pathFields.length > 0,
-  );
-  const get = readers.find(({ path }) => path.startsWith(create.path)) ?? readers[0];
-  if (create.status !== 201 || get === undefined) return undefined;
+  if (create.status !== 201 || create.reply === undefined) return undefined;
+  const isBelow = ({ path }: Route): number => Number(path.startsWith(create.path));
+  const readers = routes
+    .filter(
+      ({ method, reply, rpc, template, pathFields }) =>
+        method === "GET" &&
+        rpc.methodKind === "unary" &&
+        reply === create.reply &&
+        template.verb === "" &&
+        pathFields.length > 0,
+    )
+    .sort((one, other) => isBelow(other) - isBelow(one));
+  if (readers.length === 0) return undefined;
 
   /** A variable is the reply's field of its name. Failing that, the last is its id and the others come from the request. */
-  function textOf(variable: PathField, reply: Fields | undefined, request: Fields): string {
+  function textOf(
+    get: Route,
+    variable: PathField,
+    reply: Fields | undefined,
+    request: Fields,
+  ): string {
     const name = variable.fields.at(-1)?.name ?? "";
-    const isLast = variable === get?.pathFields.at(-1);
+    const isLast = variable === get.pathFields.at(-1);
     const shown =
       fieldNamed(create.reply, name) ?? (isLast ? fieldNamed(create.reply, "id") : undefined);
     const asked = fieldNamed(create.rpc.input, name);
@@ -40,15 +49,36 @@ export function locatorOf(create: Route, routes: readonly Route[]): Locator | un
   }
 
   return (reply, request) => {
-    const parts = get.template.segments.map((segment) =>
-      typeof segment === "string" ? encodeURIComponent(segment) : "",
-    );
-    for (const variable of get.pathFields.toReversed()) {
-      const { start, end } = variable;
-      const text = encodeURIComponent(textOf(variable, reply, request));
-      const isOneSegment = end === start + 1 && !get.path.includes(`${variable.fieldPath}=**`);
-      parts.splice(start, end - start, isOneSegment ? text : text.replaceAll("%2F", "/"));
+    // A resource with several kinds of parent has a binding for each, and its name fits only one.
+    for (const get of readers) {
+      const path = fill(get, (variable) => textOf(get, variable, reply, request));
+      if (path !== undefined) return path;
+      // Another GET may take the same id to mean something else, such as a parent's.
+      if (get.pathFields.every(({ start, end }) => end === start + 1)) break;
     }
-    return parts.includes("") || parts[0]?.startsWith("/") ? undefined : `/${parts.join("/")}`;
+    return undefined;
   };
+}
+
+/** A route's path with these values, or undefined if the route would not match that path. */
+function fill(
+  { template, pathFields }: Route,
+  textOf: (variable: PathField) => string,
+): string | undefined {
+  const { segments } = template;
+  const parts = segments.map((segment) => (typeof segment === "string" ? segment : ""));
+  for (const variable of pathFields.toReversed()) {
+    const { start, end } = variable;
+    const pattern = segments.slice(start, end);
+    const text = textOf(variable);
+    const given = pattern.length === 1 && pattern[0] !== REST ? [text] : text.split("/");
+    const fits =
+      (pattern.at(-1) === REST
+        ? given.length >= pattern.length
+        : given.length === pattern.length) &&
+      pattern.every((segment, index) => typeof segment !== "string" || segment === given[index]);
+    if (!fits) return undefined;
+    parts.splice(start, end - start, ...given);
+  }
+  return parts.includes("") ? undefined : `/${parts.map(encodeURIComponent).join("/")}`;
 }
