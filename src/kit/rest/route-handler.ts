@@ -12,7 +12,7 @@ import { etagHeaderOf } from "./etags.js";
 import { readJson, requireObject } from "./input/body.js";
 import { createRequestDecoder } from "./input/request-decoder.js";
 import { eventWriter, sendEventStream } from "./output/event-stream.js";
-import { fieldWriter, messageWriter } from "./output/json-writer.js";
+import { messageWriter, replyFieldWriter } from "./output/json-writer.js";
 import { locatorOf, nextLink } from "./output/links.js";
 import { checkWrite, isNotModified, withStaleStatus } from "./preconditions.js";
 import {
@@ -41,10 +41,10 @@ export function createRouteHandler(
   const { rpc, form, replyField } = route;
   const operation = unlessCancelled(operationOf<UnaryOperation | StreamOperation>(api, rpc));
   const decode = createRequestDecoder(route);
-  const toJson = replyField ? fieldWriter(replyField, form) : messageWriter(rpc.output, form);
+  const toJson = replyField ? replyFieldWriter(replyField, form) : messageWriter(rpc.output, form);
 
   if (rpc.methodKind !== "unary") {
-    const writeEvent = eventWriter(rpc.output, (message) => toJson(replyIn(route, message)));
+    const writeEvent = eventWriter(rpc.output, toJson);
     const patienceMs = form.isCompact ? COMPACT_STREAM_PATIENCE_MS : STREAM_PATIENCE_MS;
     return async (exchange, segments) => {
       const { query, request, context } = exchange;
@@ -89,7 +89,7 @@ export function createRouteHandler(
     if (token) sent.link = nextLink(exchange, `${token}`);
     if (isRead && isNotModified(headers, etag)) return sendReply(exchange, 304, sent);
     sent["content-type"] = JSON_TYPE;
-    sendReply(exchange, route.status, sent, toJson(reply));
+    sendReply(exchange, route.status, sent, toJson(response));
   };
 }
 

@@ -14,7 +14,7 @@ import {
 } from "@bufbuild/protobuf/wkt";
 import { enumNames, is64Bit } from "../input/scalars.js";
 import { maskText } from "../input/text-forms.js";
-import { type Fields, fieldValue, isOrdinary } from "../routes/fields.js";
+import { type Fields, fieldValue, isOrdinary, nestedMessageOf } from "../routes/fields.js";
 import type { JsonForm } from "../routes/route.js";
 
 /** Writes a value as JSON. Undefined is written as the type's zero value. */
@@ -38,7 +38,18 @@ export function messageWriter(message: DescMessage, form: JsonForm): Writer {
   return writer;
 }
 
-export function fieldWriter(field: DescField, form: JsonForm): Writer {
+/** Writes one field of a message as a whole reply. Unset, a time is null and not 1970. */
+export function replyFieldWriter(field: DescField, form: JsonForm): Writer {
+  const write = fieldWriter(field, form);
+  if (!canBeUnset(field) || nestedMessageOf(field) !== undefined)
+    return (message) => write(fieldValue(message as Fields, field) ?? undefined);
+  return (message) => {
+    const value = valueIfSet((message ?? {}) as Fields, field) ?? undefined;
+    return value === undefined ? "null" : write(value);
+  };
+}
+
+function fieldWriter(field: DescField, form: JsonForm): Writer {
   const write = itemWriter(field, form);
   if (field.fieldKind === "list")
     return (items = []) => `[${(items as unknown[]).map(write).join(",")}]`;
