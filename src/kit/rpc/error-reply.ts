@@ -8,6 +8,7 @@ import * as grpcWeb from "@connectrpc/connect/protocol-grpc-web";
 import { toConnectError, toDomainError } from "../core/error-mapping.js";
 import type { DomainError } from "../core/errors.js";
 import { type Exchange, isHttp2, sendReply } from "../http/exchange.js";
+import { toGrpcError } from "./error-size.js";
 import { isWebText, toWebText } from "./web-text.js";
 import { isGrpc, UNKNOWN_METHOD } from "./wire.js";
 
@@ -22,7 +23,7 @@ const EXPOSED = "access-control-expose-headers";
 export function failWith(exchange: Exchange, cause: DomainError): ConnectError {
   let error: ConnectError;
   try {
-    error = sendable(toConnectError(cause));
+    error = sendable(isGrpc(exchange.request) ? toGrpcError(cause) : toConnectError(cause));
   } catch (bug) {
     // A handler's detail does not fit its own schema.
     return failWith(exchange, toDomainError(bug));

@@ -55,6 +55,18 @@ const failures = {
       { desc: Note, value: { child: { any: { value: 1 } } } },
     ]),
   bug: () => new Error("secret"),
+  // Errors often quote what the client sent.
+  "long message": () => new DomainError("not_found", "NO", `no ${"é".repeat(30_000)}`),
+  "long problem": () =>
+    new DomainError("not_found", "NO", "no", {
+      details: [{ field: "é".repeat(30_000), message: "é".repeat(30_000) }],
+    }),
+  "long foreign message": () => new ConnectError(`no ${"é".repeat(30_000)}`, Code.NotFound),
+  "long detail": () =>
+    new ConnectError("no", Code.NotFound, {}, [
+      { desc: Note, value: { text: "x".repeat(100_000) } },
+      { desc: ErrorInfoSchema, value: { reason: "NO" } },
+    ]),
 };
 
 let runs = 0;
@@ -174,6 +186,21 @@ describe.each(Object.keys(transports))("over %s", (name) => {
     for (const { error } of await everyKind(text))
       expect(error).toMatchObject({ code: Code.Internal, rawMessage: "internal server error" });
   });
+
+  test.each(["long message", "long problem", "long foreign message", "long detail"])(
+    "an error with a %s keeps its code, within the 8 KiB of headers that clients take",
+    async (text) => {
+      for (const { error } of await everyKind(text)) {
+        expect(error).toMatchObject({
+          code: Code.NotFound,
+          rawMessage: expect.stringMatching(/^no/),
+        });
+        if (!text.includes("foreign"))
+          expect(error.findDetails(ErrorInfoSchema)).toMatchObject([{ reason: "NO" }]);
+        expect([...error.metadata].join().length).toBeLessThan(8192);
+      }
+    },
+  );
 
   test("the log line shows the outcome", async () => {
     const logged = async (method: string, text: string) => {
