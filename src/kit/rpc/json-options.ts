@@ -1,17 +1,22 @@
 import { TextDecoder } from "node:util";
-import type { DescService, JsonReadOptions, JsonWriteOptions } from "@bufbuild/protobuf";
+import type { DescMethod, JsonReadOptions, JsonWriteOptions } from "@bufbuild/protobuf";
 import { typesOf } from "../core/descriptors.js";
+import { quoteLongNumbers } from "./long-numbers.js";
 
 export type JsonOptions = Partial<JsonReadOptions & JsonWriteOptions> & {
-  readonly textDecoder: TextDecoder;
+  readonly textDecoder: { decode(bytes: Uint8Array): string };
 };
 
-/** How a service's messages are read and written as Connect's JSON. */
-export function jsonOptionsOf(service: DescService): JsonOptions {
+// The default decoder would turn invalid bytes into U+FFFD without a word.
+const utf8 = new TextDecoder("utf-8", { fatal: true });
+
+/** How a method's messages are read and written as Connect's JSON. */
+export function jsonOptionsOf({ parent, input }: DescMethod): JsonOptions {
+  const registry = typesOf(parent);
   return {
     ignoreUnknownFields: true,
-    registry: typesOf(service),
-    // The default decoder would turn invalid bytes into U+FFFD without a word.
-    textDecoder: new TextDecoder("utf-8", { fatal: true }),
+    registry,
+    // The one step before JSON.parse that Connect's handler lets us take.
+    textDecoder: { decode: (bytes) => quoteLongNumbers(utf8.decode(bytes), input, registry) },
   };
 }

@@ -7,7 +7,7 @@ import { isRpcClient } from "../http/origin.js";
 import { createConnectAdapter } from "./connect-adapter.js";
 import { applyDeadline, unlessLate } from "./deadline.js";
 import { sendRpcError } from "./error-reply.js";
-import { type JsonOptions, jsonOptionsOf } from "./json-options.js";
+import { jsonOptionsOf } from "./json-options.js";
 import { createPlainUnaryHandler, plainFormOf } from "./plain-unary.js";
 import { JOINED_HEADER, PRINCIPAL_HEADER, UNKNOWN_METHOD } from "./wire.js";
 
@@ -33,9 +33,8 @@ type MethodHandler = (exchange: Exchange) => Promise<void>;
 export function createRpcTier({ bindings, adapterOnly = false }: RpcOptions): RpcTier {
   const handlers = new Map<string, MethodHandler>();
   for (const { service, api } of bindings) {
-    const jsonOptions = jsonOptionsOf(service);
     for (const method of service.methods) {
-      handlers.set(pathOf(method), createMethodHandler(method, api, jsonOptions, adapterOnly));
+      handlers.set(pathOf(method), createMethodHandler(method, api, adapterOnly));
     }
   }
   return {
@@ -55,13 +54,9 @@ export function createRpcTier({ bindings, adapterOnly = false }: RpcOptions): Rp
   };
 }
 
-function createMethodHandler(
-  method: DescMethod,
-  api: object,
-  jsonOptions: JsonOptions,
-  adapterOnly: boolean,
-): MethodHandler {
+function createMethodHandler(method: DescMethod, api: object, adapterOnly: boolean): MethodHandler {
   const operation = unlessCancelled(unlessLate(operationOf<UnaryOperation>(api, method)));
+  const jsonOptions = jsonOptionsOf(method);
   const connectAdapter = createConnectAdapter(method, operation, jsonOptions);
   const plain =
     method.methodKind === "unary" && !adapterOnly
