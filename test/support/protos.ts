@@ -14,13 +14,13 @@ const IMPORTS = [
 ];
 
 /** Compiles declarations as the package `lab.v1`, with the usual imports and their comments. */
-export function compileProto(declarations: string) {
+export function compileProto(declarations: string, syntax = "proto3") {
   const folder = scratchFolder();
   try {
     cpSync("proto", folder, { recursive: true });
     const imports = IMPORTS.map((name) => `import "${name}.proto";`).join("\n");
     const file = join(folder, "lab.proto");
-    writeFileSync(file, `syntax = "proto3";\npackage lab.v1;\n${imports}\n${declarations}`);
+    writeFileSync(file, `syntax = "${syntax}";\npackage lab.v1;\n${imports}\n${declarations}`);
     const args = ["build", folder, "--path", file, "--as-file-descriptor-set", "-o", "-"];
     const bytes = execFileSync("node_modules/.bin/buf", args, { maxBuffer: 2 ** 26 });
     return createFileRegistry(fromBinary(FileDescriptorSetSchema, bytes));

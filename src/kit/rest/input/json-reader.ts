@@ -80,7 +80,7 @@ export class JsonReader {
     mapAt: string,
     into: JsonObject,
   ): void {
-    const at = `${mapAt}[${JSON.stringify(shown(key))}]`;
+    const at = entryAt(mapAt, key);
     const isBoolean = map.mapKey === ScalarType.BOOL && /^(true|false)$/.test(key);
     const read = readScalar(map.mapKey, isBoolean ? key === "true" : key);
     if (read instanceof Wrong) this.fail(at, `has a key that ${read.message}`);
@@ -188,9 +188,13 @@ export class JsonReader {
 }
 
 /** A null leaves a field unset, except where null is one of its values. */
-function isSet(json: JsonObject, field: DescField): boolean {
+export function isSet(json: JsonObject, field: DescField): boolean {
   if (json[field.name] !== null) return field.name in json;
   return /^google\.protobuf\.(Null)?Value$/.test((field.message ?? field.enum)?.typeName ?? "");
+}
+
+export function entryAt(mapAt: string, key: string): string {
+  return `${mapAt}[${JSON.stringify(shown(key))}]`;
 }
 
 function join(at: string, name: string): string {

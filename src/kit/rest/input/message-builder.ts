@@ -8,15 +8,16 @@ import {
   type Registry,
   ScalarType,
 } from "@bufbuild/protobuf";
-import { FieldMaskSchema, isWrapperDesc } from "@bufbuild/protobuf/wkt";
+import { FeatureSet_FieldPresence, FieldMaskSchema, isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { invalidInput } from "../../core/errors.js";
 import { type Fields, isOrdinary } from "../routes/fields.js";
-import { emptyObject } from "./json-reader.js";
+import { emptyObject, entryAt, isSet } from "./json-reader.js";
 import { maskPathsOf } from "./text-forms.js";
 
 const SAME_IN_JSON = new Set<unknown>([ScalarType.STRING, ScalarType.BOOL, ScalarType.INT32]);
 
-type Builder = (json: JsonObject) => Fields;
+/** `prefix` is the path of a nested message, with its dot. */
+type Builder = (json: JsonObject, prefix?: string) => Fields;
 
 const builders = new WeakMap<Registry, Map<DescMessage, Builder>>();
 
@@ -51,7 +52,15 @@ function newBuilder(type: DescMessage, registry: Registry): Builder {
     build: fieldBuilder(field, registry),
   }));
   const others = type.fields.filter((field) => !isSameInJson(field) && !mayHoldMask(field));
-  return (json) => {
+  // proto2's `required`: without such a field a message cannot be encoded.
+  const required = type.fields.filter(
+    ({ presence }) => presence === FeatureSet_FieldPresence.LEGACY_REQUIRED,
+  );
+  return (json, prefix = "") => {
+    for (const field of required) {
+      if (!isSet(json, field))
+        throw invalidInput({ field: prefix + field.name, message: "is required" });
+    }
     let rest: JsonObject | undefined;
     for (const { name } of others) {
       if (json[name] === undefined) continue;
@@ -67,27 +76,33 @@ function newBuilder(type: DescMessage, registry: Registry): Builder {
       const { name, localName, oneof } = field;
       const given = json[name];
       if (given === undefined || given === null) continue;
-      if (oneof === undefined) message[localName] = build(given);
-      else message[oneof.localName] = { case: localName, value: build(given) };
+      if (oneof === undefined) message[localName] = build(given, prefix + name);
+      else message[oneof.localName] = { case: localName, value: build(given, prefix + name) };
     }
     return message;
   };
 }
 
-function fieldBuilder(field: DescField, registry: Registry): (json: JsonValue) => unknown {
+function fieldBuilder(
+  field: DescField,
+  registry: Registry,
+): (json: JsonValue, at: string) => unknown {
   const type = field.message as DescMessage;
   // Looked up at the first use, since a message may hold itself.
   let build: Builder | undefined;
-  const item = (json: JsonValue): Fields => {
+  const item = (json: JsonValue, at: string): Fields => {
     if (type.typeName === FieldMaskSchema.typeName)
       return create(FieldMaskSchema, { paths: maskPathsOf(json as string) });
     build ??= messageBuilder(type, registry);
-    return build(json as JsonObject);
+    return build(json as JsonObject, `${at}.`);
   };
-  if (field.fieldKind === "list") return (json) => (json as JsonValue[]).map(item);
+  if (field.fieldKind === "list")
+    return (json, at) => (json as JsonValue[]).map((one, index) => item(one, `${at}[${index}]`));
   if (field.fieldKind !== "map") return item;
-  return (json) =>
-    Object.fromEntries(Object.entries(json as JsonObject).map(([key, one]) => [key, item(one)]));
+  return (json, at) =>
+    Object.fromEntries(
+      Object.entries(json as JsonObject).map(([key, one]) => [key, item(one, entryAt(at, key))]),
+    );
 }
 
 function mayHoldMask({ message }: DescField): boolean {
