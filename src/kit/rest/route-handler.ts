@@ -44,14 +44,17 @@ export function createRouteHandler(
   const toJson = replyField ? replyFieldWriter(replyField, form) : messageWriter(rpc.output, form);
 
   if (rpc.methodKind !== "unary") {
-    const writeEvent = eventWriter(rpc.output, toJson);
-    const patienceMs = form.isCompact ? COMPACT_STREAM_PATIENCE_MS : STREAM_PATIENCE_MS;
+    const options = {
+      writeEvent: eventWriter(rpc.output, toJson),
+      patienceMs: form.isCompact ? COMPACT_STREAM_PATIENCE_MS : STREAM_PATIENCE_MS,
+      isResumable: textField(rpc.output, "resume_token") !== undefined,
+    };
     return async (exchange, segments) => {
       const { query, request, context } = exchange;
       const body = route.body && (await bodyOf(route, exchange));
       const message = decode({ segments, query, headers: request.headers, body });
       const messages = (operation as StreamOperation)(message, context);
-      return sendEventStream(exchange, messages, writeEvent, patienceMs);
+      return sendEventStream(exchange, messages, options);
     };
   }
 

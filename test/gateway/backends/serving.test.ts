@@ -137,8 +137,10 @@ test("a shutdown never makes a foreign stream look complete", async () => {
   );
   await Promise.all(streams.map((stream) => stream.next()));
   const ends = streams.map((stream) => stream.next().catch((error) => error.code));
+  const events = await fetch(`${gateway.url}/v1/spell/a`, { headers: gateway.auth });
   await gateway.stop();
   expect(await Promise.all(ends)).toEqual(streams.map(() => Code.Unavailable));
+  expect(await events.text()).toMatch(/^data: .*\n\nevent: error\ndata: .*SHUTTING_DOWN.*\n\n$/);
 });
 
 test("a back end that is away or silent holds nothing up, and is served once it answers", async () => {

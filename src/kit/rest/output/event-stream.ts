@@ -32,6 +32,13 @@ export function eventWriter(
   };
 }
 
+export interface EventStreamOptions {
+  readonly writeEvent: (message: Fields) => string;
+  readonly patienceMs: number;
+  /** Its client resumes after any end, so a shutdown or an expired credential needs no error event. */
+  readonly isResumable: boolean;
+}
+
 /**
  * Sends a stream as Server-Sent Events. Headers wait for the first message, for up to
  * `patienceMs`, so a bad request is still an ordinary error reply. The next message is asked for
@@ -40,8 +47,7 @@ export function eventWriter(
 export async function sendEventStream(
   exchange: Exchange,
   messages: AsyncIterable<object>,
-  writeEvent: (message: Fields) => string,
-  patienceMs: number,
+  { writeEvent, patienceMs, isResumable }: EventStreamOptions,
 ): Promise<void> {
   const { context } = exchange;
   const response = exchange.response as ServerResponse;
@@ -62,7 +68,7 @@ export async function sendEventStream(
 
   try {
     for await (const message of messages as AsyncIterable<Fields>) {
-      if (context.cancellation !== undefined) break;
+      if (context.cancellation !== undefined) throw context.cancellation;
       const text = writeEvent(message);
       begin();
       if (exchange.request.method === "HEAD") break;
@@ -70,9 +76,10 @@ export async function sendEventStream(
       if (!response.write(text)) await once(response, "drain", { signal: context.signal });
     }
   } catch (error) {
-    if (!response.headersSent) throw error;
-    if (context.cancellation === undefined) {
-      exchange.error = toDomainError(error);
+    const { cancellation } = context;
+    if (!response.headersSent) throw cancellation ?? error;
+    if (cancellation === undefined || (!isResumable && cancellation.code !== "canceled")) {
+      exchange.error = cancellation ?? toDomainError(error);
       response.write(errorEvent(exchange, exchange.error));
     }
   } finally {
