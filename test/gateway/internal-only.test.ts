@@ -192,3 +192,15 @@ test("failed logins are limited by address, whatever X-Forwarded-For says, and g
   expect((await ask(gateway.url, "/api/v1/users", { headers: stack.auth })).status).toBe(200);
   await gateway.stop();
 });
+
+test.skipIf(!onLinux).each([
+  [415, "POST", "text/plain"],
+  [405, "PUT", "application/json"],
+])("a relayed %i is logged as the client's mistake", async (status, method, type) => {
+  const headers = { "content-type": type, "x-request-id": `mistake-${status}` };
+  const options = { method, body: {}, localAddress: INSIDE, headers };
+  expect((await ask(stack.gateway.url, RPC, options)).status).toBe(status);
+  await expect
+    .poll(() => stack.gateway.logs.filter((line) => line.request_id === `mistake-${status}`))
+    .toMatchObject([{ level: "info", reason: "MALFORMED_RPC" }]);
+});

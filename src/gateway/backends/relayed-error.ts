@@ -1,4 +1,5 @@
 import type { IncomingHttpHeaders } from "node:http2";
+import { Code, ConnectError } from "@connectrpc/connect";
 import type { EnvelopedMessage } from "@connectrpc/connect/protocol";
 import { endStreamFlag, endStreamFromJson } from "@connectrpc/connect/protocol-connect";
 import { trailerFlag, trailerParse } from "@connectrpc/connect/protocol-grpc-web";
@@ -18,7 +19,11 @@ export function errorInWhole(reply: WholeReply): DomainError | undefined {
   const { headers, body, trailers = headers } = reply;
   return readOrSkip(() => {
     if ("grpc-status" in trailers) return grpcErrorOf(trailers);
-    if (Number(headers[":status"]) !== 200) return connect.read(reply) as DomainError;
+    const status = Number(headers[":status"]);
+    // Connect refuses a wrong method or content type with the status alone.
+    if (status === 405 || status === 415)
+      return asRefusal(new ConnectError(`HTTP ${status}`, Code.InvalidArgument));
+    if (status !== 200) return connect.read(reply) as DomainError;
     if (!headers["content-type"]?.startsWith("application/grpc-web")) return undefined;
     // A failed unary call has no message, so its first frame is its last.
     return errorInEnd({ flags: body[0] ?? 0, data: body.subarray(FRAME_HEADER_BYTES) }, undefined);
