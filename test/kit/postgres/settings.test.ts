@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { createTestDatabase, type TestDatabase } from "../../support/database.js";
 import { type PgBouncer, pgbouncer, startPgBouncer } from "../../support/pgbouncer.js";
 import { open, withParameters } from "./open.js";
@@ -103,4 +103,16 @@ test("a statement with no time limit is also free of the server's", async () => 
   const show = (timeoutMs?: number) => database.query("SHOW statement_timeout", [], { timeoutMs });
   expect(await show(Infinity)).toEqual([{ statement_timeout: "0" }]);
   expect(await show()).toEqual([{ statement_timeout: "1min" }]);
+});
+
+test("a database that cannot store every text is pointed out once", async () => {
+  const url = new URL(plain.url);
+  url.pathname += "_latin";
+  const name = url.pathname.slice(1);
+  await plain.query(`CREATE DATABASE ${name} TEMPLATE template0 ENCODING LATIN1 LOCALE 'C'`);
+  onTestFinished(async () => void (await plain.query(`DROP DATABASE ${name} WITH (FORCE)`)));
+  const [latin, usual] = [open(url.href), open(plain.url)];
+  await Promise.all([latin, latin, usual].map(({ query }) => query("SELECT 1")));
+  expect(latin.warnings()).toMatchObject([{ cause: expect.stringMatching(/LATIN1.*UTF8/) }]);
+  expect(usual.warnings()).toEqual([]);
 });

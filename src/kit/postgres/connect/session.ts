@@ -24,11 +24,12 @@ interface Facts {
   readonly pid: number;
   readonly standby: boolean;
   readonly readOnly: boolean;
+  readonly encoding: string;
 }
 
 const FACTS = `
   SELECT pg_backend_pid() AS pid, pg_is_in_recovery() AS standby,
-    current_setting('transaction_read_only') = 'on' AS "readOnly"`;
+    current_setting('transaction_read_only') = 'on' AS "readOnly", getdatabaseencoding() AS encoding`;
 const TOOK_LAST_SLOT = `
   SELECT FROM pg_roles, pg_database d
   WHERE rolname = session_user AND datname = current_database() AND NOT rolsuper AND (
@@ -53,6 +54,8 @@ export async function openSession(
   try {
     const [facts] = (await client.query<Facts>(FACTS)).rows as [Facts];
     if (!suits(target, facts)) throw new Error(`the server is not ${target}`);
+    if (facts.encoding !== "UTF8")
+      options.warn("client_encoding", `the database is in ${facts.encoding}; use one in UTF8`);
     // A pooler makes up the process id that it gives its clients.
     const pooled = facts.pid !== client.processID;
     const encryption = socket instanceof TLSSocket ? "tls" : "cleartext";
