@@ -1,13 +1,19 @@
-import type pg from "pg";
+import pg from "pg";
 import { cancelAndClose } from "./cancel.js";
 import type { HostSession } from "./connect/connector.js";
 import { asStatementError, databaseUnavailable, sqlStateOf } from "./errors.js";
+import { createPreparedStatements } from "./prepared.js";
 
 export interface Connection {
   readonly session: HostSession;
   /** False once it is lost, has timed out, is in a transaction, or may not be as we set it up. */
   isUsable(): boolean;
-  run<Row>(sql: string, values: unknown[] | undefined, timeoutMs: number): Promise<Row[]>;
+  run<Row>(
+    sql: string,
+    values: unknown[] | undefined,
+    timeoutMs: number,
+    prepare?: boolean,
+  ): Promise<Row[]>;
   close(): Promise<void>;
 }
 
@@ -28,6 +34,7 @@ const ROLLED_BACK = "the transaction was rolled back, because one of its stateme
 
 export function createConnection(session: HostSession, events: ConnectionEvents): Connection {
   const { client } = session;
+  const runPrepared = createPreparedStatements(client);
   let broken = false;
   let changed = false;
   let inTransaction = false;
@@ -79,7 +86,12 @@ export function createConnection(session: HostSession, events: ConnectionEvents)
     };
   }
 
-  function run<Row>(sql: string, values: unknown[] | undefined, timeoutMs: number): Promise<Row[]> {
+  function send<Row>(
+    sql: string,
+    values: unknown[] | undefined,
+    timeoutMs: number,
+    name?: string,
+  ): Promise<Row[]> {
     if (broken) return Promise.reject(databaseUnavailable());
     // Migrations, which have no time limit, share the pool with requests.
     if (timeoutMs === Infinity && CHANGES_SESSION.test(sql)) changed = true;
@@ -91,7 +103,7 @@ export function createConnection(session: HostSession, events: ConnectionEvents)
             endedLate = cancel(() => reject(databaseUnavailable(cause)));
           }, timeoutMs)
         : undefined;
-      client.query(sql, values ?? [], (error: Error | null, result: pg.QueryResult) => {
+      const query = new pg.Query(sql, values ?? [], (error, result) => {
         clearTimeout(timer);
         if (endedLate !== undefined) endedLate();
         else if (error) reject(failureOf(error, sql));
@@ -99,13 +111,19 @@ export function createConnection(session: HostSession, events: ConnectionEvents)
         // Several statements give several results.
         else resolve((Array.isArray(result) ? result.at(-1) : result).rows);
       });
+      // Not through an object of options, which pg copies slowly.
+      client.query(Object.assign(query, { name }));
     });
   }
 
   return {
     session,
     isUsable: () => !broken && !changed && !inTransaction,
-    run,
+    run: (sql, values, timeoutMs, prepare) =>
+      // A pooler may give the next statement to a server connection that has not seen this one.
+      prepare && !session.pooled && !inTransaction
+        ? runPrepared(sql, (name) => send(sql, values, timeoutMs, name))
+        : send(sql, values, timeoutMs),
     close: async () => (cancelling ? undefined : client.end()),
   };
 }

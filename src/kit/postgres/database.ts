@@ -14,6 +14,11 @@ export { asStatementError, databaseUnavailable, type StatementError } from "./er
 export interface QueryOptions {
   /** Default 4 s. Infinity is for migrations. */
   readonly timeoutMs?: number;
+  /**
+   * For one statement that runs hundreds of times a second, and whose best plan is the same for all
+   * values: the server keeps it parsed and planned. No effect in a transaction or behind a pooler.
+   */
+  readonly prepare?: boolean;
 }
 
 /**
@@ -82,7 +87,12 @@ export function createDatabase(options: DatabaseOptions): Database {
   async function withConnection<Result>(work: Work<Result>): Promise<Result> {
     const connection = await pool.acquire();
     const query: Queryable["query"] = (sql, values, queryOptions) =>
-      connection.run(sql, values, queryOptions?.timeoutMs ?? defaultTimeoutMs);
+      connection.run(
+        sql,
+        values,
+        queryOptions?.timeoutMs ?? defaultTimeoutMs,
+        queryOptions?.prepare,
+      );
     try {
       return await work(connection, tracer?.isRecording() ? traced(tracer, query) : query);
     } finally {

@@ -87,7 +87,7 @@ async function insertRows(
       Number(one.key > other.key) - Number(one.key < other.key),
   );
   const sql = users.length === 1 ? INSERT_ONE : INSERT_MANY;
-  const records = await database.query<UserRecord>(sql, textColumnsOf(sorted));
+  const records = await database.query<UserRecord>(sql, textColumnsOf(sorted), { prepare: true });
   const unclaimed = new Map(records.map((record) => [record.username, record]));
   return users.map(({ username, email, fullName }) => {
     const record = unclaimed.get(username.text);

@@ -19,11 +19,12 @@ export function createUserLister(database: Queryable): UserStore["list"] {
   const plainPage = createBatcher({
     maxSize: 16,
     async run(asked: { afterId: string; limit: number }[]) {
-      const rows = await database.query<{ page: string }>(PLAIN_PAGES, [
+      const values = [
         asked.map(({ afterId }) => afterId),
         asked.map(({ limit }) => limit),
         SEPARATOR,
-      ]);
+      ];
+      const rows = await database.query<{ page: string }>(PLAIN_PAGES, values, { prepare: true });
       return rows.map(({ page }) => recordsIn(page));
     },
   });

@@ -38,7 +38,11 @@ const takenBy: Readonly<Record<string, Taken>> = {
 /** Reads and creates of one event-loop turn share a statement. */
 export function createUserStore(database: Database): UserStore {
   const getMany = (ids: readonly string[]): Promise<UserRecord[]> =>
-    database.query(`SELECT ${USER_COLUMNS} FROM users WHERE id = ANY ($1::bigint[])`, [`{${ids}}`]);
+    database.query(
+      `SELECT ${USER_COLUMNS} FROM users WHERE id = ANY ($1::bigint[])`,
+      [`{${ids}}`],
+      { prepare: true },
+    );
 
   async function update(
     id: string,
