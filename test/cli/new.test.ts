@@ -44,7 +44,7 @@ test("new leaves a folder that has files alone", () => {
 
 test.each([
   [["serve", "nowhere"], /nowhere was not found/],
-  [["serve", CLI.replace("main", "heap")], /is no service/],
+  [["serve", join(CLI, "../heap.js")], /is no service/],
   [["migrate", "nowhere"], /migrate takes one of user, caller, gateway, or a module/],
   [["generate"], /no .proto file in proto/],
 ])("%j says what is wrong in one line", (args, problem) => {
