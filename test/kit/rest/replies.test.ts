@@ -45,6 +45,9 @@ describe.each(["service", "gateway"])("at the %s", (port) => {
     async (name, zero) => {
       const send = async (body: object) => (await lab.send(port, `/v1/${name}`, { body })).json;
       expect([await send({}), await send({ [name]: zero })]).toEqual([null, zero]);
+      const { paths } = (await lab.send(port, "/openapi.json")).json;
+      const { schema } = paths[`/v1/${name}`].post.responses[200].content["application/json"];
+      expect(schema.anyOf).toContainEqual({ type: "null" });
     },
   );
 

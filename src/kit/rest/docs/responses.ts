@@ -1,4 +1,5 @@
 import { STATUS_CODES } from "node:http";
+import { canBeUnset } from "../output/json-writer.js";
 import { textField } from "../routes/fields.js";
 import type { Route } from "../routes/route.js";
 import type { Json, Schemas } from "./schemas.js";
@@ -81,10 +82,11 @@ export function responsesOf(
     ...(hasLocation ? ["Location"] : []),
     ...(isPage ? ["Link"] : []),
   ]);
-  const reply = (): Json =>
-    replyField && !route.reply
-      ? schemas.ofField(replyField, form)
-      : schemas.ofMessage(route.reply ?? rpc.output, form);
+  const reply = (): Json => {
+    if (!replyField || route.reply) return schemas.ofMessage(route.reply ?? rpc.output, form);
+    const schema = schemas.ofField(replyField, form);
+    return canBeUnset(replyField) ? { anyOf: [schema, { type: "null" }] } : schema;
+  };
 
   const responses: Json = {};
   if (status === 204) responses[204] = { description: "Done.", headers };
