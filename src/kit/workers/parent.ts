@@ -2,6 +2,7 @@ import cluster, { type Worker } from "node:cluster";
 import { StartupError } from "../core/errors.js";
 import type { Logger } from "../core/logger.js";
 import { openChannel, type ParentCalls, type WorkerCalls } from "./channel.js";
+import { closeUntakenConnections } from "./handoff.js";
 import { createMetricsGatherer, createSharedLimits } from "./shared-state.js";
 import { PLACE_VARIABLE } from "./worker.js";
 
@@ -31,6 +32,7 @@ export async function startWorkers(
     if (state === "stopping") return;
     const startedAt = performance.now();
     const worker = cluster.fork({ [PLACE_VARIABLE]: `${index}/${count}` });
+    closeUntakenConnections(worker);
     let failure: string | undefined;
     const calls: ParentCalls = {
       ...limits,

@@ -81,6 +81,21 @@ test("two workers are one service, which replaces a dead one and leaves none beh
   await expect.poll(() => user.pidsOf("listening").some(isRunning)).toBe(false);
 });
 
+test("a connection that was on its way to a worker that dies is not left waiting", async () => {
+  const user = await start("user");
+  const [doomed] = user.pidsOf("listening");
+  process.kill(doomed, "SIGSTOP");
+  let settled = 0;
+  for (let turn = 0; turn < 4; turn++)
+    void Promise.allSettled([user.send("/health")]).then(() => settled++);
+  try {
+    await expect.poll(() => settled).toBe(3);
+  } finally {
+    process.kill(doomed, "SIGKILL");
+  }
+  await expect.poll(() => settled).toBe(4);
+});
+
 test("workers share the gateway's rate limit", async () => {
   const away = `http://127.0.0.1:${await freePort()}`;
   const gateway = await start("gateway", { USER_SERVICE_URL: away, CALLER_SERVICE_URL: away });
