@@ -28,12 +28,20 @@ export interface Metrics extends ServiceMetrics {
   observe(exchange: Exchange): void;
 }
 
+// prom-client would average the first, which hides one stalled worker, and leave out the second.
+const DEFAULTS_OVER_WORKERS = {
+  nodejs_eventloop_lag_p99_seconds: "max",
+  process_start_time_seconds: "min",
+};
+
 export function createMetrics(): Metrics {
   const registry = new Registry();
   collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 20 });
   // These are gauges named like counters, which promtool refuses.
   for (const kind of ["handles", "requests", "resources"])
     registry.removeSingleMetric(`nodejs_active_${kind}_total`);
+  for (const [name, aggregator] of Object.entries(DEFAULTS_OVER_WORKERS))
+    Object.assign(registry.getSingleMetric(name) ?? {}, { aggregator });
 
   return {
     registry,
