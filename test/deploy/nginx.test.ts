@@ -71,6 +71,7 @@ beforeAll(async () => {
 
 describe.skipIf(!nginx)("deploy/nginx.conf", () => {
   let url: string;
+  let env: Record<string, string>;
   let gateways: Awaited<ReturnType<typeof startApp>>[];
   const send = (path: string, init: RequestInit = {}) =>
     fetch(new URL(path, url), { ...init, headers: { ...stack.auth, ...init.headers } });
@@ -78,13 +79,13 @@ describe.skipIf(!nginx)("deploy/nginx.conf", () => {
     send("/tt/api/v1/users", { method: "POST", body: JSON.stringify(newUser()) });
 
   beforeAll(async () => {
-    const env = { ...stack.gatewayEnv, TRUSTED_PROXIES: "127.0.0.1", INTERNAL_CIDRS: "127.0.0.2" };
+    env = { ...stack.gatewayEnv, TRUSTED_PROXIES: "127.0.0.1", INTERNAL_CIDRS: "127.0.0.2" };
     gateways = [await startApp("gateway", env), await startApp("gateway", env)];
     stops.push(...gateways.map(({ stop }) => stop));
     url = await startNginx(
       readFileSync("deploy/nginx.conf", "utf8")
-        .replace("127.0.0.1:8000;", `${hostOf(gateways[0])};`)
-        .replace("127.0.0.1:8001;", `${hostOf(gateways[1])};`),
+        .replace("127.0.0.1:8000", hostOf(gateways[0]))
+        .replace("127.0.0.1:8001", hostOf(gateways[1])),
     );
   });
 
@@ -149,6 +150,15 @@ describe.skipIf(!nginx)("deploy/nginx.conf", () => {
   });
 
   test.skipIf(!browserPath)("shows /docs", () => expectDocsToRender(url));
+
+  test("fails no request while the gateways restart in turn", async () => {
+    for (const [index, gateway] of gateways.entries()) {
+      await gateway.stop();
+      for (let n = 0; n < 4; n++) expect((await create()).status).toBe(201);
+      gateways[index] = await startApp("gateway", { ...env, PORT: new URL(gateway.url).port });
+      stops.push(gateways[index].stop);
+    }
+  });
 
   test("goes on with one gateway", async () => {
     await gateways[0].stop();
