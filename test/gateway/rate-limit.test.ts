@@ -1,12 +1,13 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { rmSync } from "node:fs";
 import { type AddressInfo, connect, createServer } from "node:net";
 import tls from "node:tls";
 import { Redis } from "ioredis";
-import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { afterAll, beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import { openRequestCounter } from "../../src/gateway/access/request-counter.js";
 import { ask, rawSocket } from "../support/http.js";
-import { freePort } from "../support/process.js";
+import { freePort, scratchFolder } from "../support/process.js";
 import { captureLogs, createKey, type Stack, startApp, startStack } from "../support/services.js";
 import { findTool } from "../support/tools.js";
 import { eventually } from "../support/wait.js";
@@ -30,8 +31,8 @@ async function passed(gateways: { url: string }[], options = {}) {
   return replies.filter(({ status }) => status === 200).length;
 }
 
-async function startRedis(port: number) {
-  const flags = ["--port", `${port}`, "--bind", "127.0.0.1", "--save", ""];
+async function startRedis(port: number, ...moreFlags: string[]) {
+  const flags = ["--port", `${port}`, "--bind", "127.0.0.1", "--save", "", ...moreFlags];
   const child = spawn(redisServer as string, flags, { stdio: "ignore" });
   onTestFinished(() => void child.kill("SIGKILL"));
   await eventually(async () => (await rawSocket(`http://127.0.0.1:${port}`)).socket.destroy());
@@ -125,6 +126,45 @@ test.skipIf(redisServer === undefined).each(["turns replica", "goes silent"])(
     await eventually(async () => (await counter.count("ann")) && !counter.isShared());
     primary = newPort;
     await untilCountedIn(newRedis);
+  },
+);
+
+test.skipIf(redisServer === undefined)(
+  "a Redis that is still loading its data does not hold up the start",
+  async () => {
+    const [port, folder] = [await freePort(), scratchFolder()];
+    onTestFinished(() => rmSync(folder, { recursive: true }));
+    const first = await startRedis(port, "--dir", folder, "--rdbcompression", "no");
+    const redis = new Redis(port, "127.0.0.1");
+    await redis.eval("for n = 1, 2000 do redis.call('set', n, string.rep('x', 1024)) end", 0);
+    await redis.save();
+    redis.disconnect();
+    first.kill("SIGKILL");
+    await once(first, "exit");
+    // 10 ms for each key, and an answer to clients after each.
+    const slowly = ["--key-load-delay", "10000", "--loading-process-events-interval-bytes", "1024"];
+    await startRedis(port, "--dir", folder, ...slowly);
+
+    const { logs, logger } = captureLogs();
+    const counter = await openRequestCounter(`redis://127.0.0.1:${port}`, logger);
+    onTestFinished(counter.close);
+    expect((await counter.count("ann")).consumedPoints).toBe(1);
+    expect([counter.isShared(), logs[0]?.cause]).toEqual([false, expect.stringMatching(/LOADING/)]);
+  },
+);
+
+test.skipIf(redisServer === undefined)(
+  "a Redis user that may not run INFO shares counts, and nothing is printed beside the log",
+  async () => {
+    const port = await freePort();
+    await startRedis(port, "--user", "app", "on", ">a%b", "~twotier:*", "+@all", "-@dangerous");
+    const warn = vi.spyOn(console, "warn");
+    onTestFinished(() => warn.mockRestore());
+    const url = `redis://app:a%25b@127.0.0.1:${port}`;
+    const counter = await openRequestCounter(url, captureLogs().logger);
+    onTestFinished(counter.close);
+    await counter.count("ann");
+    expect([counter.isShared(), warn.mock.calls]).toEqual([true, []]);
   },
 );
 

@@ -30,6 +30,8 @@ export async function openRequestCounter(
   const redis = new Redis(redisUrl, {
     lazyConnect: true,
     enableOfflineQueue: false,
+    // It would hold up the start while Redis loads its data, and needs the right to run INFO.
+    enableReadyCheck: false,
     maxRetriesPerRequest: 0,
     commandTimeout: REDIS_TIMEOUT_MS,
     connectTimeout: REDIS_SILENCE_MS,
