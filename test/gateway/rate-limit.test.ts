@@ -168,6 +168,13 @@ test.skipIf(redisServer === undefined)(
   },
 );
 
+test("a bare % in Redis's password stops the start with a line that says what to do", async () => {
+  const REDIS_URL = `redis://:50%off@127.0.0.1:${await freePort()}`;
+  await expect(startApp("gateway", { ...stack.gatewayEnv, REDIS_URL })).rejects.toThrow(
+    /^REDIS_URL takes .* percent-encoded$/,
+  );
+});
+
 test("rediss:// names its host in the handshake", async () => {
   const names: string[] = [];
   const server = tls.createServer({

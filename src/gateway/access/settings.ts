@@ -1,8 +1,23 @@
-import { cidrs, url, wholeNumber } from "../../kit/core/setting-types.js";
+import { cidrs, type SettingType, url, wholeNumber } from "../../kit/core/setting-types.js";
+
+const anyRedisUrl = url("redis", "rediss");
+const redisUrl: SettingType<string> = {
+  takes: `${anyRedisUrl.takes}, with its password percent-encoded`,
+  parse(text) {
+    try {
+      // ioredis decodes these two, and throws at a bare %.
+      const { username, password } = new URL(text);
+      decodeURIComponent(`${username}:${password}`);
+      return anyRedisUrl.parse(text);
+    } catch {
+      return undefined;
+    }
+  },
+};
 
 export const accessSettings = {
   RATE_LIMIT_PER_MINUTE: { type: wholeNumber(0, 2 ** 31 - 1), default: "6000" },
-  REDIS_URL: { type: url("redis", "rediss") },
+  REDIS_URL: { type: redisUrl },
   TRUSTED_PROXIES: { type: cidrs },
   INTERNAL_CIDRS: { type: cidrs },
   METRICS_CIDRS: { type: cidrs },
