@@ -7,7 +7,12 @@ const NEXT_ADDRESS_MS = 250;
 // A name may have hundreds of addresses, and each attempt holds a socket.
 const MAX_ATTEMPTS = 6;
 const READ_BUFFER = Buffer.allocUnsafeSlow(64 * 1024);
-const WEAK_DH_CODES = ["ERR_SSL_DH_KEY_TOO_SMALL", "ERR_TLS_DH_PARAM_SIZE"];
+// The first is how newer versions of OpenSSL report a group too small to have a rating.
+const WEAK_DH_CODES = [
+  "ERR_SSL_UNKNOWN_SECURITY_BITS",
+  "ERR_SSL_DH_KEY_TOO_SMALL",
+  "ERR_TLS_DH_PARAM_SIZE",
+];
 
 /** The server chose a cipher with finite-field Diffie-Hellman, and a group too small to be safe. */
 export class WeakDh extends Error {}
