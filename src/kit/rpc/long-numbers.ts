@@ -1,20 +1,13 @@
 import { randomUUID } from "node:crypto";
-import { type DescField, type DescMessage, type Registry, ScalarType } from "@bufbuild/protobuf";
+import type { DescField, DescMessage, Registry } from "@bufbuild/protobuf";
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
+import { is64Bit, STRING_OR_NUMBER } from "../core/json-numbers.js";
 
 // No client can guess this, so none can pass a string off as a number.
 const MARK = randomUUID();
 const HAS_LONG_NUMBER = /(?:^|[:,[])\s*-?\d{16}/;
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|[-\d][-+\d.eE]*/g;
 const LONG_NUMBER = /^-?\d{16}/;
 const FREE_FORM = /^google\.protobuf\.(Struct|Value|ListValue)$/;
-const LONG_TYPES = new Set<ScalarType | undefined>([
-  ScalarType.INT64,
-  ScalarType.UINT64,
-  ScalarType.SINT64,
-  ScalarType.FIXED64,
-  ScalarType.SFIXED64,
-]);
 
 /**
  * Puts quotes around the long numbers that a message's JSON has in 64-bit fields. Protobuf's JSON
@@ -41,7 +34,7 @@ export function quoteLongNumbers(text: string, type: DescMessage, registry: Regi
   }
   function inItem({ message, scalar }: DescField, json: unknown): void {
     if (message !== undefined) inMessage(message, json);
-    else if (LONG_TYPES.has(scalar)) marks.add(json);
+    else if (is64Bit(scalar)) marks.add(json);
   }
   function inAny(members: Record<string, unknown>): void {
     const url = members["@type"];

@@ -1,6 +1,6 @@
 import { type DescField, ScalarType } from "@bufbuild/protobuf";
+import { is64Bit } from "../../core/json-numbers.js";
 import { bodyFieldsOf } from "../input/request-decoder.js";
-import { is64Bit } from "../input/scalars.js";
 import { isOrdinary, isOutputOnly, nestedMessageOf } from "../routes/fields.js";
 import type { JsonForm, Route } from "../routes/route.js";
 import { commentOf } from "./comments.js";

@@ -1,6 +1,7 @@
 import { type DescField, type DescMessage, ScalarType } from "@bufbuild/protobuf";
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
-import { enumNames, is64Bit } from "../input/scalars.js";
+import { is64Bit } from "../../core/json-numbers.js";
+import { enumNames } from "../input/scalars.js";
 import { isOrdinary, isOutputOnly, isRequired } from "../routes/fields.js";
 import type { JsonForm } from "../routes/route.js";
 import { commentOf } from "./comments.js";

@@ -1,9 +1,9 @@
 import { randomUUID } from "node:crypto";
+import { STRING_OR_NUMBER } from "../../core/json-numbers.js";
 
 // No client can guess this key, so none can pass an object off as a number.
 const NUMBER_TEXT = randomUUID();
 const MAY_ROUND = /[\d.]{16}|\d[eE]/;
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|[-\d][-+\d.eE]*/g;
 
 /**
  * JSON.parse, except that a number which it might round is kept as its text, for `numberTextOf`.

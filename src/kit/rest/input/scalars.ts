@@ -1,4 +1,5 @@
 import { type DescEnum, type JsonValue, ScalarType } from "@bufbuild/protobuf";
+import { is64Bit } from "../../core/json-numbers.js";
 import { keyOf } from "../routes/fields.js";
 import { numberTextOf } from "./exact-json.js";
 
@@ -27,10 +28,6 @@ const ranges: Readonly<Partial<Record<ScalarType, Range>>> = {
 const DECIMAL = /^(-?)(\d+)(?:\.(\d+))?(?:[eE]([-+]?\d+))?$/;
 const MAX_NUMBER_LENGTH = 400;
 const BASE64 = /^[\w+/-]*={0,2}$/;
-
-export function is64Bit(type: ScalarType | undefined): boolean {
-  return type !== undefined && (ranges[type]?.[1] ?? 0n) > 0xffffffffn;
-}
 
 /** A scalar as protobuf's JSON has it, or what is wrong with it. A number may come as a string. */
 export function readScalar(type: ScalarType, value: unknown): JsonValue | Wrong {

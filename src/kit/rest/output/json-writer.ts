@@ -12,7 +12,8 @@ import {
   type FieldMask,
   isWrapperDesc,
 } from "@bufbuild/protobuf/wkt";
-import { enumNames, is64Bit } from "../input/scalars.js";
+import { is64Bit } from "../../core/json-numbers.js";
+import { enumNames } from "../input/scalars.js";
 import { maskText } from "../input/text-forms.js";
 import { type Fields, fieldValue, isOrdinary, nestedMessageOf } from "../routes/fields.js";
 import type { JsonForm } from "../routes/route.js";
