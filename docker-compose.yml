@@ -1,4 +1,4 @@
-# The whole system on one machine. docs/deployment.md explains it.
+# The whole system on one machine. docs/operations/deployment.md explains it.
 
 x-service: &service
   build: .

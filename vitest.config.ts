@@ -7,6 +7,9 @@ for (const name of Object.keys(process.env)) {
   }
 }
 
+/** The tests that `npm run test:slow` runs. Most need other programs, or install packages. */
+export const SLOW_FOLDERS = "test/{browser,compatibility,deploy,interop,package,slow}";
+
 /** What the three suites share. The limits only end a test that hangs; none measures speed. */
 export const shared = {
   globalSetup: ["test/support/global-setup.ts"],
@@ -20,7 +23,7 @@ export default defineConfig({
   test: {
     ...shared,
     include: ["test/**/*.test.ts"],
-    exclude: ["test/faults/**", "test/deploy/**"],
+    exclude: ["test/faults/**", `${SLOW_FOLDERS}/**`, "test/compose/**"],
     // Tests mostly wait for other processes, so three files keep two cores busy.
     maxWorkers: 3,
   },

@@ -1,6 +1,6 @@
 -- Partitions call_logs by day while it is in use. No row is copied: the present table becomes the
 -- first partition. Run it with psql as the table's owner, and again if it stops half way.
--- See docs/partitioning.md.
+-- See docs/operations/partitioning.md.
 \set ON_ERROR_STOP on
 SET statement_timeout = 0;
 SET timezone = 'UTC';

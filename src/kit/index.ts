@@ -1,4 +1,4 @@
-/** `twotier/server`: all that a service is written against. docs/services.md is its reference. */
+/** `twotier/server`: all that a service is written against. docs/reference/server.md is its reference. */
 export { Code, ConnectError } from "@connectrpc/connect";
 export {
   defineService,

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { executablePath, MARKUP, sees, useConsole } from "./harness.js";
 
-// A browser on a busy machine is slow. test/deploy/console/ has the full tests.
+// A browser on a busy machine is slow. test/browser/console/ has the full tests.
 describe.skipIf(executablePath === undefined)("the console", { timeout: 180_000 }, () => {
   const world = useConsole();
 

@@ -2,11 +2,11 @@ import { chmodSync, existsSync, readdirSync, readFileSync, rmSync } from "node:f
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { parse } from "yaml";
+import { CHECKOUT, run, start } from "../support/commands.js";
 import { type OwnPostgres, queryOn, startOwnPostgres } from "../support/database.js";
+import { replayDockerfile, type Stage } from "../support/dockerfile.js";
 import { freePort, scratchFolder } from "../support/process.js";
 import { eventually } from "../support/wait.js";
-import { replayDockerfile, type Stage } from "./dockerfile.js";
-import { CHECKOUT, run, start } from "./tools.js";
 
 interface Service {
   command: string[];
@@ -130,7 +130,7 @@ test("started as the compose file says, the image serves, stores and stops", asy
     await exec(name, image.healthcheck);
   }
 
-  const manual = readFileSync(join(CHECKOUT, "docs/deployment.md"), "utf8");
+  const manual = readFileSync(join(CHECKOUT, "docs/operations/deployment.md"), "utf8");
   const makeKey = /docker compose exec -T gateway ([^)\n]+)/.exec(manual)?.[1];
   const key = (await exec("gateway", String(makeKey).split(" "))).stdout.trim();
   const [user, , gateway] = APPS.map((name) => onLoopback(`http://${addressOf(name)}`));

@@ -4,8 +4,8 @@ import { expect, test } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
 import { appSettings } from "../../src/kit/app/settings.js";
 import { readSettings } from "../../src/kit/core/settings.js";
+import { CHECKOUT } from "../support/commands.js";
 import { definitions } from "../support/settings.js";
-import { CHECKOUT } from "./tools.js";
 
 // No cluster runs these. This keeps them in step with the code and with each other.
 

@@ -6,10 +6,10 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { createUserClient } from "../../src/client/index.js";
+import { CHECKOUT, start } from "../support/commands.js";
 import { createTestDatabase, type TestDatabase } from "../support/database.js";
 import { freePort, runCli, scratchFolder, startProcess } from "../support/process.js";
 import { eventually } from "../support/wait.js";
-import { CHECKOUT, start } from "./tools.js";
 
 const SERVICES = ["user", "caller", "gateway"] as const;
 const CLIENTS = 12;

@@ -9,7 +9,7 @@ import { findTool } from "../support/tools.js";
 import { eventually } from "../support/wait.js";
 
 const read = (file: string) => readFileSync(file, "utf8");
-const pages = readdirSync("docs")
+const pages = readdirSync("docs", { recursive: true, encoding: "utf8" })
   .filter((name) => name.endsWith(".md"))
   .map((name) => `docs/${name}`);
 
@@ -63,7 +63,9 @@ test.skipIf(findTool("curl") === undefined)(
 );
 
 test("the settings table equals the code", () => {
-  const rows = [...read("docs/configuration.md").matchAll(/^\| `([A-Z_]+)` \|(?: `(.*?)`)? \|/gm)];
+  const rows = [
+    ...read("docs/reference/configuration.md").matchAll(/^\| `([A-Z_]+)` \|(?: `(.*?)`)? \|/gm),
+  ];
   const inCode = Object.entries(definitions).map(([name, definition]) => [
     name,
     definition.default,

@@ -75,7 +75,7 @@ describe("through the gateway", () => {
     expect(await statusOf(json.access_token, "/api/v1/calls")).toBe(403);
   });
 
-  const manual = readFileSync("docs/identity-providers.md", "utf8");
+  const manual = readFileSync("docs/guides/identity-providers.md", "utf8");
   const roles = ["users:read"];
   const sub = "b2f0";
   test.each([

@@ -89,7 +89,7 @@ export const postgresPid = (dataDir: string) =>
 /** PostgreSQL removes this file last, and only when it stops in order. */
 export const postgresHasStopped = (dataDir: string) => !existsSync(pidFile(dataDir));
 
-/** As docs/local.md builds it. */
+/** As docs/guides/local.md builds it. */
 export function databaseUrl(dataDir: string) {
   const read = (name: string) => readFileSync(join(dataDir, "postgres", name), "utf8").trim();
   return `postgres://twotier:${read("password")}@127.0.0.1:${read("port")}/postgres`;

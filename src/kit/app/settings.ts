@@ -6,7 +6,7 @@ import { serverSettings } from "../server/settings.js";
 import { telemetrySettings } from "../telemetry/settings.js";
 import { workerSettings } from "../workers/settings.js";
 
-/** The environment variables of every process. docs/configuration.md explains them. */
+/** The environment variables of every process. docs/reference/configuration.md explains them. */
 export const appSettings = {
   DATA_DIR: { type: text("a folder"), default: ".twotier" },
   LOG_LEVEL: {

@@ -4,7 +4,7 @@ import { StartupError } from "../../../src/kit/core/errors.js";
 import { readConnectionOptions } from "../../../src/kit/postgres/connection-string/options.js";
 import { parseConnectionString } from "../../../src/kit/postgres/connection-string/parse.js";
 
-// test/deploy/libpq.test.ts compares whole connections with psql's.
+// test/interop/libpq.test.ts compares whole connections with psql's.
 function read(text: string) {
   const warned: string[] = [];
   const env = { HOME: "/nonexistent", PGSYSCONFDIR: "/nonexistent", PGUSER: "app" };

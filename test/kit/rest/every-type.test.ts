@@ -165,7 +165,7 @@ const isFreeForm = (field) =>
   /^(Struct|Value|ListValue|Any|Empty|Inner)$/.test(field.message?.name);
 const spell = (field, one) => (isFreeForm(field) ? JSON.stringify(one) : `${one}`);
 
-/** As docs/protos.md says to write a query. */
+/** As docs/reference/protos.md says to write a query. */
 function pairsOf(message, json, prefix = "") {
   return message.fields.flatMap((field) => {
     const [name, given] = [prefix + field.name, json[field.name]];

@@ -95,7 +95,7 @@ export const rest: GenExtension<MethodOptions, Rest> = /*@__PURE__*/
 
 /**
  * Gives this file's services the REST form of twotier's own two: 64-bit numbers as JSON
- * numbers, and enums as short words. docs/protos.md lists all that it changes.
+ * numbers, and enums as short words. docs/reference/protos.md lists all that it changes.
  *
  * @generated from extension: bool compact_json = 51770;
  */

@@ -19,7 +19,7 @@ export interface Fetched {
 /** Sends the GET and follows redirects. Rejects with a DomainError. */
 export type Fetcher = (target: Target, context: RequestContext) => Promise<Fetched>;
 
-/** One call, as it is logged. This is also the journal's format: see docs/journal.md. */
+/** One call, as it is logged. This is also the journal's format: see docs/internals/journal.md. */
 export interface CallRecord extends Fetched {
   readonly id: string;
   /** Epoch milliseconds. */

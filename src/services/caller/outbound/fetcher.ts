@@ -22,7 +22,7 @@ export interface Outbound {
   close(): void;
 }
 
-/** The outbound HTTP client. docs/caller.md lists its behaviour. */
+/** The outbound HTTP client. docs/reference/caller.md lists its behaviour. */
 export function createFetcher(options: FetcherOptions): Outbound {
   const { timeoutMs, allowsHost } = options;
   let doubtfulReplies = 0;
