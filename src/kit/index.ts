@@ -6,6 +6,7 @@ export {
   type ServiceDefinition,
 } from "./app/define-service.js";
 export type { Api, Client, Plain } from "./core/api.js";
+export type { Auth } from "./core/auth.js";
 export { createBatcher } from "./core/batcher.js";
 export { RequestContext } from "./core/context.js";
 export { toDomainError } from "./core/error-mapping.js";

@@ -81,7 +81,7 @@ export function createAuthorizer(
         throw throttled("RATE_LIMITED", `over ${limit} requests a minute (${source})`, count);
       }
     }
-    if (!credential.hasScope(access.scope)) {
+    if (typeof access === "object" && !credential.hasScope(access.scope)) {
       exchange.replyHeaders["www-authenticate"] =
         `Bearer error="insufficient_scope", scope="${access.scope}"`;
       throw new DomainError(
@@ -90,7 +90,7 @@ export function createAuthorizer(
         `the credential lacks the scope ${access.scope}`,
       );
     }
-    if (exchange.streaming !== "none") endWhenInvalid(exchange, credential, access.scope);
+    if (exchange.streaming !== "none") endWhenInvalid(exchange, credential, access);
   };
 }
 
@@ -108,10 +108,11 @@ function requireInternal({ route }: Exchange, client: Client): void {
 function endWhenInvalid(
   { context, response }: Exchange,
   credential: Credential,
-  scope: string,
+  access: Access,
 ): void {
   const timer = setInterval(() => {
-    if (!credential.isStillValid() || !credential.hasScope(scope))
+    const lacksScope = typeof access === "object" && !credential.hasScope(access.scope);
+    if (!credential.isStillValid() || lacksScope)
       context.cancel(badCredential("the credential is no longer valid"));
   }, STREAM_CHECK_MS).unref();
   context.onCancel(() => clearInterval(timer));

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { DescMethod, DescService } from "@bufbuild/protobuf";
+import { describeAccess } from "../../kit/core/scopes.js";
 import { renderIndex } from "../../kit/rest/docs/index-page.js";
 import { createOpenApi } from "../../kit/rest/docs/openapi.js";
 import { routesOf } from "../../kit/rest/routes/from-proto.js";
@@ -22,8 +23,8 @@ export interface Offer extends KnownService {
 function offerOf(known: KnownService): Offer {
   const routes = routesOf(known.service);
   const methods = new Map(known.service.methods.map((one) => [one.name, signatureOf(one)]));
-  for (const { rpc, method, path, scope } of routes)
-    methods.set(rpc.name, `${methods.get(rpc.name)}\n${method} ${path} ${scope}`);
+  for (const { rpc, method, path, access } of routes)
+    methods.set(rpc.name, `${methods.get(rpc.name)}\n${method} ${path} ${describeAccess(access)}`);
   return { ...known, routes, methods };
 }
 

@@ -1,4 +1,5 @@
 import type { IncomingHttpHeaders } from "node:http";
+import type { Auth } from "./auth.js";
 import type { DomainError } from "./errors.js";
 
 /**
@@ -13,6 +14,8 @@ export class RequestContext {
   deadline: number | undefined;
   /** Whom the gateway authenticated; empty for a direct client. */
   principal: string = "";
+  /** Who is calling. Undefined for a direct or anonymous client. */
+  auth: Auth | undefined;
   /** For a call that the gateway makes on behalf of several requests: their ids, with commas. */
   joinedRequestIds: string | undefined;
   #cancellation: DomainError | undefined;

@@ -118,7 +118,7 @@ function endpointsOf(bindings: readonly RestBinding[], options: RestOptions): En
       method: route.method,
       path: route.path,
       template: route.template,
-      access: { scope: route.scope },
+      access: route.access,
       isStream: route.rpc.methodKind !== "unary",
       handle: createRouteHandler(route, routes, api),
     })),

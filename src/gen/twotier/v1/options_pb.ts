@@ -2,8 +2,8 @@
 // @generated from file twotier/v1/options.proto (package twotier.v1, syntax proto3)
 /* eslint-disable */
 
-import type { GenExtension, GenFile, GenMessage } from "@bufbuild/protobuf/codegenv2";
-import { extDesc, fileDesc, messageDesc } from "@bufbuild/protobuf/codegenv2";
+import type { GenEnum, GenExtension, GenFile, GenMessage } from "@bufbuild/protobuf/codegenv2";
+import { enumDesc, extDesc, fileDesc, messageDesc } from "@bufbuild/protobuf/codegenv2";
 import type { EnumValueOptions, FileOptions, MethodOptions } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_descriptor } from "@bufbuild/protobuf/wkt";
 import type { Message } from "@bufbuild/protobuf";
@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file twotier/v1/options.proto.
  */
 export const file_twotier_v1_options: GenFile = /*@__PURE__*/
-  fileDesc("Chh0d290aWVyL3YxL29wdGlvbnMucHJvdG8SCnR3b3RpZXIudjEiYwoEUmVzdBINCgVzY29wZRgBIAEoCRIOCgZzdGF0dXMYAiABKAUSKwoGZXJyb3JzGAMgAygLMhsudHdvdGllci52MS5Eb2N1bWVudGVkRXJyb3ISDwoHc3VtbWFyeRgEIAMoCSI2Cg9Eb2N1bWVudGVkRXJyb3ISDgoGc3RhdHVzGAEgASgFEhMKC2Rlc2NyaXB0aW9uGAIgASgJOkYKBHJlc3QSHi5nb29nbGUucHJvdG9idWYuTWV0aG9kT3B0aW9ucxi6lAMgASgLMhAudHdvdGllci52MS5SZXN0UgRyZXN0OkEKDGNvbXBhY3RfanNvbhIcLmdvb2dsZS5wcm90b2J1Zi5GaWxlT3B0aW9ucxi6lAMgASgIUgtjb21wYWN0SnNvbjo5CgVldmVudBIhLmdvb2dsZS5wcm90b2J1Zi5FbnVtVmFsdWVPcHRpb25zGLqUAyABKAlSBWV2ZW50Qi1aK2dpdGh1Yi5jb20vZXhhbXBsZS9hcGkvdHdvdGllci92MTt0d290aWVydjFiBnByb3RvM0qbCApJCgIHABIDCgIUGj4gV2hhdCBgZ29vZ2xlLmFwaS5odHRwYCBjYW5ub3Qgc2F5IG9mIGEgbWV0aG9kJ3MgUkVTVCByb3V0ZXMuCgqxAQoCBwESAxACHBqlASBHaXZlcyB0aGlzIGZpbGUncyBzZXJ2aWNlcyB0aGUgUkVTVCBmb3JtIG9mIHR3b3RpZXIncyBvd24gdHdvOiA2NC1iaXQgbnVtYmVycyBhcyBKU09OCiBudW1iZXJzLCBhbmQgZW51bXMgYXMgc2hvcnQgd29yZHMuIGRvY3MvcHJvdG9zLm1kIGxpc3RzIGFsbCB0aGF0IGl0IGNoYW5nZXMuCgqxAQoCBwISAxYCFxqlASBOYW1lcyB0aGUgU2VydmVyLVNlbnQgRXZlbnQgb2YgYSBtZXNzYWdlIHRoYXQgaGFzIHRoaXMgdmFsdWUgaW4gYSBmaWVsZC4gQSBuYW1lZCBldmVudCBzdGF5cwogb3V0IG9mIGEgYnJvd3NlcidzIGBvbm1lc3NhZ2VgLCBhbmQgc3RpbGwgbW92ZXMgaXRzIExhc3QtRXZlbnQtSUQgb24uCgo1CgIEABIEGgAkARopIEFwcGxpZXMgdG8gZWFjaCBvZiBhIG1ldGhvZCdzIGJpbmRpbmdzLgoKnAEKBAQAAgASAx0CExqOASBXaGF0IHRoZSBnYXRld2F5IGRlbWFuZHMgb2YgYSBjcmVkZW50aWFsLiBFbXB0eSBtZWFucyB0aGUgcGFja2FnZSdzIG5hbWUgd2l0aG91dCBpdHMgdmVyc2lvbiwKIGFuZCBgOnJlYWRgIGZvciBHRVQgb3IgYDp3cml0ZWAgZm9yIHRoZSByZXN0LgoKXwoEBAACARIDHwITGlIgVGhlIHN0YXR1cyBvZiBhIHN1Y2Nlc3M6IDIwMCAodGhlIGRlZmF1bHQpLCAyMDEsIDIwMiwgb3IgMjA0LCB3aGljaCBoYXMgbm8gYm9keS4KCk8KBAQAAgISAyECJhpCIEVycm9ycyB0byBzaG93IGluIE9wZW5BUEksIGJleW9uZCB0aG9zZSB0aGF0IGFueSByb3V0ZSBjYW4gZ2l2ZS4KCmUKBAQAAgMSAyMCHhpYIEEgdGl0bGUgZm9yIGVhY2ggYmluZGluZywgaW4gdGhlaXIgb3JkZXIuIFRoZSBkZWZhdWx0IGlzIHRoZSBjb21tZW50J3MgZmlyc3Qgc2VudGVuY2UuCgo1CgIEARIEJwAsARopIEFuIGVycm9yIHRoYXQgYSBtZXRob2QgY2FuIGFuc3dlciB3aXRoLgoKHwoEBAECABIDKQITGhIgSXRzIEhUVFAgc3RhdHVzLgoKHwoEBAECARIDKwIZGhIgV2hlbiBpdCBoYXBwZW5zLgo=", [file_google_protobuf_descriptor]);
+  fileDesc("Chh0d290aWVyL3YxL29wdGlvbnMucHJvdG8SCnR3b3RpZXIudjEihwEKBFJlc3QSDQoFc2NvcGUYASABKAkSDgoGc3RhdHVzGAIgASgFEisKBmVycm9ycxgDIAMoCzIbLnR3b3RpZXIudjEuRG9jdW1lbnRlZEVycm9yEg8KB3N1bW1hcnkYBCADKAkSIgoGYWNjZXNzGAUgASgOMhIudHdvdGllci52MS5BY2Nlc3MiNgoPRG9jdW1lbnRlZEVycm9yEg4KBnN0YXR1cxgBIAEoBRITCgtkZXNjcmlwdGlvbhgCIAEoCSpJCgZBY2Nlc3MSFgoSQUNDRVNTX1VOU1BFQ0lGSUVEEAASFAoQQUNDRVNTX1NJR05FRF9JThABEhEKDUFDQ0VTU19QVUJMSUMQAjpGCgRyZXN0Eh4uZ29vZ2xlLnByb3RvYnVmLk1ldGhvZE9wdGlvbnMYupQDIAEoCzIQLnR3b3RpZXIudjEuUmVzdFIEcmVzdDpBCgxjb21wYWN0X2pzb24SHC5nb29nbGUucHJvdG9idWYuRmlsZU9wdGlvbnMYupQDIAEoCFILY29tcGFjdEpzb246OQoFZXZlbnQSIS5nb29nbGUucHJvdG9idWYuRW51bVZhbHVlT3B0aW9ucxi6lAMgASgJUgVldmVudEItWitnaXRodWIuY29tL2V4YW1wbGUvYXBpL3R3b3RpZXIvdjE7dHdvdGllcnYxYgZwcm90bzNKvAsKSQoCBwASAwoCFBo+IFdoYXQgYGdvb2dsZS5hcGkuaHR0cGAgY2Fubm90IHNheSBvZiBhIG1ldGhvZCdzIFJFU1Qgcm91dGVzLgoKuwEKAgcBEgMQAhwarwEgR2l2ZXMgdGhpcyBmaWxlJ3Mgc2VydmljZXMgdGhlIFJFU1QgZm9ybSBvZiB0d290aWVyJ3Mgb3duIHR3bzogNjQtYml0IG51bWJlcnMgYXMgSlNPTgogbnVtYmVycywgYW5kIGVudW1zIGFzIHNob3J0IHdvcmRzLiBkb2NzL3JlZmVyZW5jZS9wcm90b3MubWQgbGlzdHMgYWxsIHRoYXQgaXQgY2hhbmdlcy4KCrEBCgIHAhIDFgIXGqUBIE5hbWVzIHRoZSBTZXJ2ZXItU2VudCBFdmVudCBvZiBhIG1lc3NhZ2UgdGhhdCBoYXMgdGhpcyB2YWx1ZSBpbiBhIGZpZWxkLiBBIG5hbWVkIGV2ZW50IHN0YXlzCiBvdXQgb2YgYSBicm93c2VyJ3MgYG9ubWVzc2FnZWAsIGFuZCBzdGlsbCBtb3ZlcyBpdHMgTGFzdC1FdmVudC1JRCBvbi4KCjUKAgQAEgQaACYBGikgQXBwbGllcyB0byBlYWNoIG9mIGEgbWV0aG9kJ3MgYmluZGluZ3MuCgqcAQoEBAACABIDHQITGo4BIFdoYXQgdGhlIGdhdGV3YXkgZGVtYW5kcyBvZiBhIGNyZWRlbnRpYWwuIEVtcHR5IG1lYW5zIHRoZSBwYWNrYWdlJ3MgbmFtZSB3aXRob3V0IGl0cyB2ZXJzaW9uLAogYW5kIGA6cmVhZGAgZm9yIEdFVCBvciBgOndyaXRlYCBmb3IgdGhlIHJlc3QuCgpfCgQEAAIBEgMfAhMaUiBUaGUgc3RhdHVzIG9mIGEgc3VjY2VzczogMjAwICh0aGUgZGVmYXVsdCksIDIwMSwgMjAyLCBvciAyMDQsIHdoaWNoIGhhcyBubyBib2R5LgoKTwoEBAACAhIDIQImGkIgRXJyb3JzIHRvIHNob3cgaW4gT3BlbkFQSSwgYmV5b25kIHRob3NlIHRoYXQgYW55IHJvdXRlIGNhbiBnaXZlLgoKZQoEBAACAxIDIwIeGlggQSB0aXRsZSBmb3IgZWFjaCBiaW5kaW5nLCBpbiB0aGVpciBvcmRlci4gVGhlIGRlZmF1bHQgaXMgdGhlIGNvbW1lbnQncyBmaXJzdCBzZW50ZW5jZS4KCmEKBAQAAgQSAyUCFBpUIExldHMgdGhlIG1ldGhvZCBiZSBjYWxsZWQgd2l0aG91dCBhIHNjb3BlLiBJdCBjYW5ub3QgYmUgc2V0IHRvZ2V0aGVyIHdpdGggYHNjb3BlYC4KCjgKAgUAEgQpADEBGiwgV2hvIG1heSBjYWxsIGEgbWV0aG9kIHRocm91Z2ggdGhlIGdhdGV3YXkuCgo7CgQFAAIAEgMrAhkaLiBUaGUgY3JlZGVudGlhbCBtdXN0IGhhdmUgdGhlIG1ldGhvZCdzIHNjb3BlLgoKQQoEBQACARIDLQIXGjQgQW55IHZhbGlkIGNyZWRlbnRpYWwgd2lsbCBkbywgd2hhdGV2ZXIgaXRzIHNjb3Blcy4KCngKBAUAAgISAzACFBprIE5vIGNyZWRlbnRpYWwgaXMgbmVlZGVkLCBhbmQgdGhlIHJhdGUgbGltaXQgZ29lcyBieSBhZGRyZXNzLiBBIGNyZWRlbnRpYWwgdGhhdCBpcyBzZW50IGlzCiBzdGlsbCBjaGVja2VkLgoKNQoCBAESBDQAOQEaKSBBbiBlcnJvciB0aGF0IGEgbWV0aG9kIGNhbiBhbnN3ZXIgd2l0aC4KCh8KBAQBAgASAzYCExoSIEl0cyBIVFRQIHN0YXR1cy4KCh8KBAQBAgESAzgCGRoSIFdoZW4gaXQgaGFwcGVucy4K", [file_google_protobuf_descriptor]);
 
 /**
  * Applies to each of a method's bindings.
@@ -48,6 +48,13 @@ export type Rest = Message<"twotier.v1.Rest"> & {
    * @generated from field: repeated string summary = 4;
    */
   summary: string[];
+
+  /**
+   * Lets the method be called without a scope. It cannot be set together with `scope`.
+   *
+   * @generated from field: twotier.v1.Access access = 5;
+   */
+  access: Access;
 };
 
 /**
@@ -84,6 +91,41 @@ export type DocumentedError = Message<"twotier.v1.DocumentedError"> & {
  */
 export const DocumentedErrorSchema: GenMessage<DocumentedError> = /*@__PURE__*/
   messageDesc(file_twotier_v1_options, 1);
+
+/**
+ * Who may call a method through the gateway.
+ *
+ * @generated from enum twotier.v1.Access
+ */
+export enum Access {
+  /**
+   * The credential must have the method's scope.
+   *
+   * @generated from enum value: ACCESS_UNSPECIFIED = 0;
+   */
+  UNSPECIFIED = 0,
+
+  /**
+   * Any valid credential will do, whatever its scopes.
+   *
+   * @generated from enum value: ACCESS_SIGNED_IN = 1;
+   */
+  SIGNED_IN = 1,
+
+  /**
+   * No credential is needed, and the rate limit goes by address. A credential that is sent is
+   * still checked.
+   *
+   * @generated from enum value: ACCESS_PUBLIC = 2;
+   */
+  PUBLIC = 2,
+}
+
+/**
+ * Describes the enum twotier.v1.Access.
+ */
+export const AccessSchema: GenEnum<Access> = /*@__PURE__*/
+  enumDesc(file_twotier_v1_options, 0);
 
 /**
  * What `google.api.http` cannot say of a method's REST routes.

@@ -1,3 +1,4 @@
+import { describeAccess } from "../../core/scopes.js";
 import { fieldNamed } from "../routes/fields.js";
 import { rpcNameOf } from "../routes/route.js";
 import { firstSentenceOf } from "./comments.js";
@@ -51,7 +52,7 @@ export function renderIndex(surface: Surface, origin: string, pathPrefix: string
 <h2>REST</h2>
 ${secured ? "<p>Each route needs an API key (<code>twotier keys create --name NAME</code>) or a JWT with its scope.</p>" : ""}
 <table>
-${routes.map((route) => row([route.method, route.path, ...(secured ? [route.scope] : [])], summaryOf(route))).join("\n")}
+${routes.map((route) => row([route.method, route.path, ...(secured ? [describeAccess(route.access)] : [])], summaryOf(route))).join("\n")}
 </table>
 ${restCommands.map((command) => `<pre>${html(command)}</pre>`).join("\n")}
 <h2>RPC</h2>

@@ -45,7 +45,7 @@ export function createOpenApi({ title, routes, secured }: Surface): Json {
       tags: [tagOf(route)],
       summary: summaryOf(route),
       description: `${commentOf(route.rpc).description} RPC: \`${rpcNameOf(route.rpc)}\`.`.trim(),
-      security: secured ? [{ bearer: [route.scope] }] : [],
+      security: secured ? securityOf(route) : [],
       parameters: parametersOf(route, names, schemas),
       requestBody: route.body && requestBodyOf(route, schemas),
       responses: responsesOf(route, schemas, { secured, hasLocation }),
@@ -125,4 +125,10 @@ function requestBodyOf(route: Route, schemas: Schemas): Json {
     required: route.form.isCompact || required.length > 0,
     content: { [type]: { schema, example: exampleBodyOf(route) } },
   };
+}
+
+/** In OpenAPI, an empty requirement means that the credential is optional. */
+function securityOf({ access }: Route): object[] {
+  if (access === "anyone") return [{}, { bearer: [] }];
+  return [{ bearer: access === "signed-in" ? [] : [access.scope] }];
 }

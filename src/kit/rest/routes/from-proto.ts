@@ -9,10 +9,10 @@ import {
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { http } from "../../../gen/google/api/annotations_pb.js";
 import type { HttpRule } from "../../../gen/google/api/http_pb.js";
-import { compact_json, rest } from "../../../gen/twotier/v1/options_pb.js";
+import { Access, compact_json, type Rest, rest } from "../../../gen/twotier/v1/options_pb.js";
 import { typesOf } from "../../core/descriptors.js";
 import { StartupError } from "../../core/errors.js";
-import { isWellFormedScope } from "../../core/scopes.js";
+import { isWellFormedScope, type MethodAccess } from "../../core/scopes.js";
 import {
   type FieldPath,
   fieldNamed,
@@ -69,9 +69,7 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
   const status = options.status || 200;
   if (!(rpc.methodKind === "unary" ? [200, 201, 202, 204] : [200]).includes(status))
     throw new Unservable("its status takes 200, 201, 202 or 204, and only 200 for a stream");
-  const scope = options.scope || defaultScope(rpc.parent, method);
-  if (!isWellFormedScope(scope) || scope === "*")
-    throw new Unservable("its scope takes a name such as orders:read");
+  const access = accessOf(options, rpc.parent, method);
   if (options.errors.some((error) => error.status < 400 || error.status > 599))
     throw new Unservable("an error's status takes 400 to 599");
 
@@ -100,7 +98,7 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
       input.fields.filter(({ name }) => form.isCompact && compactReserved.includes(name)),
     ),
     form,
-    scope,
+    access,
     status,
     summary: options.summary[index],
     errors: options.errors,
@@ -151,6 +149,18 @@ function pathField(input: DescMessage, dotted: string): FieldPath {
   if (fieldKind === "list" || fieldKind === "map" || (message && !isTextLike(message)))
     throw new Unservable(`its path names ${dotted}, and cannot hold a list, a map or a message`);
   return path;
+}
+
+function accessOf(options: Rest, service: DescService, method: string): MethodAccess {
+  if (options.access === Access.UNSPECIFIED) {
+    const scope = options.scope || defaultScope(service, method);
+    if (isWellFormedScope(scope) && scope !== "*") return { scope };
+    throw new Unservable("its scope takes a name such as orders:read");
+  }
+  if (options.scope !== "") throw new Unservable("it sets both a scope and an access; keep one");
+  if (options.access === Access.SIGNED_IN) return "signed-in";
+  if (options.access === Access.PUBLIC) return "anyone";
+  throw new Unservable(`its access is ${options.access}, which this version does not know`);
 }
 
 /** `shop.v1` gives `shop:read` and `shop:write`. */

@@ -1,4 +1,5 @@
 import type { DescField, DescMessage, DescMethod, Registry } from "@bufbuild/protobuf";
+import type { MethodAccess } from "../../core/scopes.js";
 import type { FieldPath } from "./fields.js";
 import type { Template, Variable } from "./template.js";
 
@@ -41,7 +42,7 @@ export interface Route {
   readonly reserved: ReadonlySet<DescField>;
   readonly form: JsonForm;
   /** What the gateway demands of a credential. */
-  readonly scope: string;
+  readonly access: MethodAccess;
   readonly status: number;
   readonly summary: string | undefined;
   readonly errors: readonly { readonly status: number; readonly description: string }[];
