@@ -1,27 +1,23 @@
-import { readFileSync, rmSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { startUp, testFolder } from "../local/stack.js";
 import { run } from "../support/commands.js";
 import { createTestDatabase } from "../support/database.js";
 import { type Ask, ask, eventsOf, startHttpServer } from "../support/http.js";
-import { CLI, freePort, scratchFolder } from "../support/process.js";
+import { CLI, freePort } from "../support/process.js";
 import { eventually } from "../support/wait.js";
-import { buildReleased, startService } from "./released.js";
+import { buildReleased, releasedFolder, startService } from "./released.js";
 
-const scratch = scratchFolder();
 let released: string;
 let target: Awaited<ReturnType<typeof startHttpServer>>;
 beforeAll(async () => {
-  released = await buildReleased(join(scratch, "released"));
+  released = await buildReleased("0.1");
   target = await startHttpServer((request, response) =>
     response.writeHead(request.url === "/late" ? 418 : 200).end("hello"),
   );
 });
-afterAll(async () => {
-  await target.stop();
-  rmSync(scratch, { recursive: true, force: true });
-});
+afterAll(() => target.stop());
 
 const bearer = (key: string) => ({ authorization: `Bearer ${key}` });
 const makeKey = async (cli: string, env: object, name: string, ...flags: string[]) =>
@@ -239,5 +235,5 @@ test("openapi.json keeps all that the release had, words and examples aside", ()
       const isParameters = key === "parameters";
       return isParameters ? Object.fromEntries(value.map((one) => [one.name, one])) : value;
     });
-  expect(read("openapi.json")).toMatchObject(read(join(scratch, "released/openapi.json")));
+  expect(read("openapi.json")).toMatchObject(read(join(releasedFolder("0.1"), "openapi.json")));
 });
