@@ -1,19 +1,52 @@
+import cluster from "node:cluster";
+import { constants } from "node:os";
 import type { AppOptions } from "../kit/app/start-app.js";
+import type { Logger } from "../kit/core/logger.js";
 import { optionsFromEnvironment } from "./environment.js";
 import { tuneHeap } from "./heap.js";
 
-/** Starts a server, and stops it in order when the process is told to end. */
+const STOP_SIGNALS = ["SIGTERM", "SIGINT", "SIGHUP"] as const;
+// Under npm, one Ctrl-C arrives twice. Signals this close to the first count as the same one.
+const SAME_SIGNAL_MS = 1000;
+
+/** Starts a server, and shuts it down gracefully on a signal. A second signal forces the exit. */
 export async function runUntilSignal(
   start: (options: AppOptions) => Promise<{ stop(): Promise<void> }>,
 ): Promise<void> {
   tuneHeap();
-  // Set before the start, so that an early signal stops in order too. Repeats are ignored: under
-  // npm, one Ctrl-C arrives twice.
-  const signalled = new Promise<string>((resolve) => {
-    for (const signal of ["SIGTERM", "SIGINT", "SIGHUP"]) process.on(signal, () => resolve(signal));
-  });
+  // The handlers are set before the start, so that an early signal also shuts down gracefully.
+  const signalled = firstSignal();
   const options = await optionsFromEnvironment(1);
+  logUncaughtErrors(options.logger);
+  const announced = signalled.then((signal) => options.logger.info({ signal }, "shutting down"));
   const running = await start(options);
-  options.logger.info({ signal: await signalled }, "shutting down");
+  await announced;
   await running.stop();
+}
+
+function firstSignal(): Promise<string> {
+  let firstAt: number | undefined;
+  return new Promise((resolve) => {
+    for (const signal of STOP_SIGNALS) {
+      process.on(signal, () => {
+        resolve(signal);
+        firstAt ??= performance.now();
+        // A worker hears both the terminal and its parent. It exits when the parent does.
+        if (cluster.isWorker || performance.now() - firstAt < SAME_SIGNAL_MS) return;
+        console.error(`twotier: a second signal (${signal}) ended the shutdown before it was done`);
+        process.exit(128 + constants.signals[signal]);
+      });
+    }
+  });
+}
+
+/**
+ * By default, Node exits on an error in a timer, in an event handler or in a promise that nobody
+ * awaits. One request's bug would then fail every other request that the process is serving.
+ */
+function logUncaughtErrors(logger: Logger): void {
+  // Node also raises unhandled rejections as this event.
+  process.on("uncaughtException", (error, origin) => {
+    logger.error({ err: error, origin }, "uncaught error");
+  });
 }

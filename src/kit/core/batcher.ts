@@ -2,8 +2,12 @@ import type { Context } from "@opentelemetry/api";
 import { collectTraces, runInTraces } from "./joined-traces.js";
 
 export interface BatcherOptions<Input, Output> {
-  /** Gives one result for each input, in order. A result that is a promise may fail alone. */
+  /**
+   * Returns one result for each input, in the same order. If it throws, every call of the batch
+   * fails. To fail only one call, return a rejected promise in its place.
+   */
   readonly run: (inputs: Input[]) => Promise<(Output | Promise<Output>)[]>;
+  /** A batch that reaches this many inputs is sent at once. */
   readonly maxSize: number;
 }
 
@@ -13,8 +17,11 @@ interface Waiter<Output> {
 }
 
 /**
- * Joins the calls of one event-loop turn. It waits on no timer and keeps no result, and a call never
- * joins a batch that has been sent, so a read that starts after a write sees that write.
+ * Returns a function whose calls in one event-loop turn are collected and passed to `run` together,
+ * so that many requests can share one SQL statement or RPC.
+ *
+ * It adds no delay and caches nothing. A call never joins a batch that has already been sent, so a
+ * read that starts after a write sees that write.
  * The spans that `run` makes appear in the trace of each call.
  */
 export function createBatcher<Input, Output>(
@@ -31,14 +38,13 @@ export function createBatcher<Input, Output>(
     inputs = [];
     waiters = [];
     traces = [];
-    runInTraces(traced, async () => run(batch)).then(
-      (outputs) => {
+    runInTraces(traced, async () => run(batch))
+      .then((outputs) => {
         for (const [index, waiter] of waiting.entries()) waiter.resolve(outputs[index] as Output);
-      },
-      (error) => {
+      })
+      .catch((error) => {
         for (const waiter of waiting) waiter.reject(error);
-      },
-    );
+      });
   }
 
   return (input) =>

@@ -16,7 +16,20 @@ const PROBES = new Set([
   "/grpc.health.v1.Health/Check",
 ]);
 
-/** Requests that machines repeat to watch the service. They are never shed, and logged at debug. */
+const REFLECTION = new Set([
+  "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
+  "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
+]);
+
+/** Health checks and metric scrapes. They are answered even when the server is overloaded. */
 export function isProbe(path: string): boolean {
   return PROBES.has(path);
+}
+
+/**
+ * Requests that arrive even when a service is idle: probes, and the gateway's reflection polls.
+ * They are logged at the debug level and are not traced.
+ */
+export function isPolling(path: string): boolean {
+  return PROBES.has(path) || REFLECTION.has(path);
 }

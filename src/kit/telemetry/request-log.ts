@@ -1,7 +1,7 @@
 import type pino from "pino";
 import { causeOf } from "../core/errors.js";
 import type { Exchange } from "../http/exchange.js";
-import { isProbe } from "../http/observer.js";
+import { isPolling } from "../http/observer.js";
 
 /** Writes a request's one log line. It holds no query, header or body: those carry people's data. */
 export function logRequest(logger: pino.Logger, exchange: Exchange): void {
@@ -37,5 +37,5 @@ function loggedStatusOf({ response, error, tier }: Exchange): number | undefined
 function levelOf({ error, path }: Exchange): "debug" | "info" | "warn" | "error" {
   if (error?.httpStatus === 500) return "error";
   if (error?.httpStatus === 503) return "warn";
-  return isProbe(path) ? "debug" : "info";
+  return isPolling(path) ? "debug" : "info";
 }

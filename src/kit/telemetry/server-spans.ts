@@ -13,7 +13,7 @@ import {
 import { causeOf, type ErrorCode } from "../core/errors.js";
 import { withJoined } from "../core/joined-traces.js";
 import { type Exchange, headerOf, isHttp2 } from "../http/exchange.js";
-import { isProbe, type Observer } from "../http/observer.js";
+import { isPolling, type Observer } from "../http/observer.js";
 import { isGrpc } from "../rpc/wire.js";
 import { JOINED_TRACES_HEADER, readJoinedTraces } from "./joined-header.js";
 import { statusOf } from "./labels.js";
@@ -35,7 +35,7 @@ const SERVER_FAULTS: ReadonlySet<ErrorCode> = new Set([
 export function createServerSpans(tracer: Tracer): Observer {
   return {
     begin(exchange, handle) {
-      if (isProbe(exchange.path)) return handle(exchange);
+      if (isPolling(exchange.path)) return handle(exchange);
       const { request, startedAt, tier } = exchange;
       const options = { kind: SpanKind.SERVER, startTime: startedAt };
       const parent = propagation.extract(ROOT_CONTEXT, request.headers);
@@ -95,8 +95,8 @@ function describeRpc(span: Span, { request, route, error }: Exchange): void {
   });
 }
 
-/** The query is left out, since it holds people's data. */
-function describeHttp(span: Span, { request, response, route, path }: Exchange): void {
+/** The path and the query are left out, because either can hold personal data such as an email. */
+function describeHttp(span: Span, { request, response, route }: Exchange): void {
   const method = HTTP_METHODS.has(request.method ?? "") ? request.method : undefined;
   const isSecure = isHttp2(request)
     ? request.scheme === "https"
@@ -107,7 +107,6 @@ function describeHttp(span: Span, { request, response, route, path }: Exchange):
     "http.request.method_original": method === undefined ? request.method : undefined,
     "http.route": isRouted ? route : undefined,
     "http.response.status_code": response.headersSent ? response.statusCode : undefined,
-    "url.path": path,
     "url.scheme": isSecure ? "https" : "http",
   });
 }

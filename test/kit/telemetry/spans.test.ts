@@ -20,6 +20,7 @@ describe("the spans of a stack", () => {
   let collector: Awaited<ReturnType<typeof startCollector>>;
   const urls: Record<string, string> = {};
   let authorization: string;
+  let up: ReturnType<typeof spawnCli>;
   beforeAll(async () => {
     const database = await createTestDatabase();
     collector = await startCollector();
@@ -29,7 +30,7 @@ describe("the spans of a stack", () => {
       urls[name] = `http://127.0.0.1:${port}`;
       flags.push(`--${name}-port`, `${port}`);
     }
-    const up = spawnCli(["up", ...flags], {
+    up = spawnCli(["up", ...flags], {
       DATA_DIR,
       DATABASE_URL: database.url,
       OTEL_EXPORTER_OTLP_ENDPOINT: new URL(collector.url).host,
@@ -91,14 +92,13 @@ describe("the spans of a stack", () => {
     });
   });
 
-  test("HTTP spans name a route only if one matched, and hold no query", async () => {
+  test("HTTP spans name a route only if one matched, and hold no path or query", async () => {
     const [found] = await spansOf("user", "/api/v1/users/none?email=SECRET", {});
     expect(found).toMatchObject({ name: "GET /api/v1/users/{id}", status: { code: 0 } });
     expect(found.attributes).toEqual({
       "http.request.method": "GET",
       "http.route": "/api/v1/users/{id}",
       "http.response.status_code": expect.any(Number),
-      "url.path": "/api/v1/users/none",
       "url.scheme": "http",
       "twotier.request_id": expect.any(String),
       "twotier.reason": expect.any(String),
@@ -109,6 +109,23 @@ describe("the spans of a stack", () => {
       name: "HTTP",
       attributes: { "http.request.method": "_OTHER", "http.request.method_original": "BREW" },
     });
+  });
+
+  test("reflection is neither traced nor logged, since a gateway polls it", async () => {
+    const trace = newTrace();
+    const headers = { ...trace.headers, "content-type": "application/grpc" };
+    for (const version of ["v1", "v1alpha"]) {
+      const path = `/grpc.reflection.${version}.ServerReflection/ServerReflectionInfo`;
+      await ask2(urls.user, path, { body: Buffer.alloc(5), headers });
+    }
+    // Spans and log lines leave in order, so this request's come after any of reflection's.
+    await ask2(urls.user, "/api/v1/users/last", {
+      headers: { ...trace.headers, "x-request-id": "after-reflection" },
+    });
+    await eventually(() => trace.now().some(({ name }) => name === "GET /api/v1/users/{id}"));
+    await eventually(() => up.output.stdout.includes("after-reflection"));
+    expect(trace.now().filter(({ name }) => name.includes("Reflection"))).toEqual([]);
+    expect(up.output.stdout).not.toContain("Reflection");
   });
 
   const [LIST, GET] = ["ListUsers", "GetUser"].map((name) => `user.v1.UserService/${name}`);
