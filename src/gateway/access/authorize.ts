@@ -67,11 +67,12 @@ export function createAuthorizer(
     if (access === "public") return;
     if (access === "internal") return requireInternal(exchange, findClient(exchange.request));
     const credential = await authenticate(exchange);
-    exchange.context.principal = credential.principal;
+    exchange.context.auth = credential.auth;
+    exchange.context.principal = credential.auth.principal;
 
     const limit = credential.rateLimit ?? options.ratePerMinute;
     if (limit > 0) {
-      const count = await counter.count(credential.principal);
+      const count = await counter.count(credential.auth.principal);
       exchange.replyHeaders["ratelimit-limit"] = limit;
       exchange.replyHeaders["ratelimit-remaining"] = Math.max(0, limit - count.consumedPoints);
       exchange.replyHeaders["ratelimit-reset"] = secondsLeft(count);

@@ -1,9 +1,11 @@
+import type { Auth } from "../../kit/core/auth.js";
 import { DomainError } from "../../kit/core/errors.js";
 
 /** A verified API key or JWT. */
 export interface Credential {
-  /** Names the holder in logs, rate limits and idempotency keys. Safe in a header, and no secret. */
-  readonly principal: string;
+  /** What back ends are told. It holds no secret. */
+  readonly auth: Auth;
+  /** Unlike `auth`, this follows changes to an API key while a stream is open. */
   hasScope(scope: string): boolean;
   /** Requests a minute, if it has a limit of its own. */
   readonly rateLimit: number | null;

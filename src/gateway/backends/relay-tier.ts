@@ -10,7 +10,6 @@ import { healthBinding } from "../../kit/rpc/health.js";
 import { reflectionBindings } from "../../kit/rpc/reflection.js";
 import { createRpcTier, pathOf, type RpcTier, streamingOf } from "../../kit/rpc/tier.js";
 import { isWebText } from "../../kit/rpc/web-text.js";
-import { JOINED_HEADER, PRINCIPAL_HEADER } from "../../kit/rpc/wire.js";
 import { internalOnly } from "../access/authorize.js";
 import { type RelayTarget, relay } from "./relay.js";
 import type { Served } from "./served.js";
@@ -47,6 +46,7 @@ export function looksLikeRpc(path: string): boolean {
 export function createRelayTier(served: readonly Served[], options: RelayOptions): RpcTier {
   const targets = new Map(served.flatMap(targetsOf));
   const decoding = createRpcTier({
+    isGateway: true,
     bindings: [
       ...served.map(({ service, client }) => ({ service, api: client })),
       healthBinding("gateway", options.isReady),
@@ -72,12 +72,7 @@ export function createRelayTier(served: readonly Served[], options: RelayOptions
       exchange.path = path;
       const target = targets.get(path);
       const passes = target?.isGrpcOnly ? NATIVE_GRPC.test(type) : !isWebText(request);
-      if (target === undefined || !passes) {
-        // That tier is a service's, and takes these for the gateway's word.
-        delete request.headers[PRINCIPAL_HEADER];
-        delete request.headers[JOINED_HEADER];
-        return decoding.handle(exchange);
-      }
+      if (target === undefined || !passes) return decoding.handle(exchange);
       exchange.route = path;
       exchange.streaming = target.streaming;
       const own = { ":path": query ? `${path}?${query}` : path, ...options.tracer?.headers() };

@@ -1,9 +1,11 @@
 import { errors, jwtVerify } from "jose";
+import { createAuth } from "../../kit/core/auth.js";
+import { encodeAuth } from "../../kit/core/auth-header.js";
 import { DomainError, StartupError } from "../../kit/core/errors.js";
 import type { Logger } from "../../kit/core/logger.js";
 import { readSettings } from "../../kit/core/settings.js";
 import { badCredential, type Verifier } from "../access/credential.js";
-import { claimAt, principalOf, scopesIn } from "./claims.js";
+import { claimAt, pickClaims, principalOf, scopesIn, subjectOf } from "./claims.js";
 import { discoveredKeys, type KeySource, keysAt } from "./issuer.js";
 import { createKeySet } from "./key-set.js";
 import { jwtSettings } from "./settings.js";
@@ -46,9 +48,16 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
       throw badClaim(audienceClaim);
     const principal = principalOf(payload);
     if (principal === undefined) throw badClaim("sub");
-    const scopes = scopesIn(payload, settings.JWT_SCOPE_CLAIMS);
-    const hasScope = (scope: string): boolean => scopes.includes(prefix + scope);
-    return { principal, hasScope, rateLimit: null, isStillValid };
+    const auth = createAuth({
+      principal,
+      issuer,
+      subject: subjectOf(payload),
+      claims: pickClaims(payload, settings.JWT_FORWARD_CLAIMS),
+      scopes: scopesIn(payload, settings.JWT_SCOPE_CLAIMS, prefix),
+    });
+    // This rejects a subject that is too long for a header. The result is cached for the call.
+    encodeAuth(auth);
+    return { auth, hasScope: auth.hasScope, rateLimit: null, isStillValid };
   };
 }
 

@@ -44,5 +44,4 @@ export function hashApiKey(key: string): string {
   return hash("sha256", key);
 }
 
-/** As a key's scope, this stands for every scope, later ones too. */
-export const EVERY_SCOPE = "*";
+export { EVERY_SCOPE } from "../../kit/core/auth.js";

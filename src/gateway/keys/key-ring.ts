@@ -1,9 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { type Auth, createAuth } from "../../kit/core/auth.js";
 import { unavailable } from "../../kit/core/errors.js";
 import type { Logger } from "../../kit/core/logger.js";
 import { repeat } from "../../kit/core/repeat.js";
 import { badCredential, type Credential, type Verifier } from "../access/credential.js";
-import { type ApiKey, type ApiKeyStore, EVERY_SCOPE, hashApiKey } from "./api-key.js";
+import { type ApiKey, type ApiKeyStore, hashApiKey } from "./api-key.js";
 
 const RELOAD_MS = 1000;
 // A copy can be this old with a sound database, so readiness never asks for a newer one.
@@ -57,8 +58,8 @@ export async function openKeyRing(
     if (!isInForce(key)) throw badCredential("the API key has expired");
     // An open stream asks again later, so these look at the key as it is by then.
     return {
-      principal: `key:${key.id}`,
-      hasScope: (scope) => grants(keys.get(hash) ?? key, scope),
+      auth: authOf(key),
+      hasScope: (scope) => authOf(keys.get(hash) ?? key).hasScope(scope),
       rateLimit: key.rateLimit,
       isStillValid: () => isInForce(keys.get(hash)),
     };
@@ -90,6 +91,14 @@ function isInForce(key: ApiKey | undefined): boolean {
   return key !== undefined && (key.expiresAt === null || Date.now() < key.expiresAt.getTime());
 }
 
-function grants({ scopes }: ApiKey, scope: string): boolean {
-  return scopes.includes(EVERY_SCOPE) || scopes.includes(scope);
+const auths = new WeakMap<ApiKey, Auth>();
+
+/** A key's requests share one Auth until the next reload, so its header is encoded only once. */
+function authOf(key: ApiKey): Auth {
+  let auth = auths.get(key);
+  if (auth === undefined) {
+    auth = createAuth({ principal: `key:${key.id}`, scopes: key.scopes });
+    auths.set(key, auth);
+  }
+  return auth;
 }

@@ -1,5 +1,6 @@
 import type { DescMethod, DescService } from "@bufbuild/protobuf";
 import { operationOf, type UnaryOperation, unlessCancelled } from "../core/api.js";
+import { AUTH_HEADER, decodeAuth } from "../core/auth-header.js";
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError } from "../core/errors.js";
 import { type Exchange, type HttpRequest, headerOf, type Tier } from "../http/exchange.js";
@@ -25,12 +26,15 @@ export interface RpcOptions {
   readonly bindings: readonly RpcBinding[];
   /** Sends every call through Connect's own handler: the reference that the direct path must equal. */
   readonly adapterOnly?: boolean;
+  /** A service believes the headers that say who is calling. The gateway must not. */
+  readonly isGateway?: boolean;
 }
 
 type MethodHandler = (exchange: Exchange) => Promise<void>;
 
 /** Serves services as Connect, gRPC and gRPC-Web. */
-export function createRpcTier({ bindings, adapterOnly = false }: RpcOptions): RpcTier {
+export function createRpcTier(options: RpcOptions): RpcTier {
+  const { bindings, adapterOnly = false, isGateway = false } = options;
   const handlers = new Map<string, MethodHandler>();
   for (const { service, api } of bindings) {
     for (const method of service.methods) {
@@ -45,13 +49,20 @@ export function createRpcTier({ bindings, adapterOnly = false }: RpcOptions): Rp
       const handler = handlers.get(exchange.path);
       if (handler === undefined) throw unknownMethod();
       exchange.route = exchange.path;
-      exchange.context.principal = headerOf(exchange.request, PRINCIPAL_HEADER) ?? "";
-      exchange.context.joinedRequestIds = headerOf(exchange.request, JOINED_HEADER);
+      if (!isGateway) readGatewayHeaders(exchange);
       handler(exchange).catch((error) =>
         sendRpcError(exchange, exchange.context.cancellation ?? toDomainError(error)),
       );
     },
   };
+}
+
+function readGatewayHeaders({ request, context }: Exchange): void {
+  const auth = headerOf(request, AUTH_HEADER);
+  if (auth !== undefined) context.auth = decodeAuth(auth);
+  // Gateways before version 0.3 send only the principal.
+  context.principal = context.auth?.principal ?? headerOf(request, PRINCIPAL_HEADER) ?? "";
+  context.joinedRequestIds = headerOf(request, JOINED_HEADER);
 }
 
 function createMethodHandler(method: DescMethod, api: object, adapterOnly: boolean): MethodHandler {
