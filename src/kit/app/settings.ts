@@ -13,6 +13,7 @@ export const appSettings = {
     type: oneOf("trace", "debug", "info", "warn", "error", "fatal", "silent"),
     default: "info",
   },
+  REST_JSON_NAMES: { type: oneOf("proto", "camel"), default: "proto" },
   ...workerSettings,
   ...serverSettings,
   ...databaseSettings,

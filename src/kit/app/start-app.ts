@@ -73,6 +73,7 @@ export function startApp(
     const rest = await createRestTier({
       title: `twotier ${name}`,
       fastify,
+      jsonNames: settings.REST_JSON_NAMES,
       authorize: parts.authorize,
       pages: [
         ...probePages({ isReady, isDatabaseHealthy: async () => parts.database?.ping() ?? true }),
@@ -94,6 +95,7 @@ export function startApp(
       },
       headers: parts.headers,
       maxInFlight: workers.share(settings.MAX_IN_FLIGHT),
+      maxBodyBytes: settings.MAX_BODY_BYTES,
       observer: telemetry.observer,
     });
     telemetry.logger.info({ url: server.url }, "listening");

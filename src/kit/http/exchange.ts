@@ -3,6 +3,7 @@ import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import type { Span } from "@opentelemetry/api";
 import type { RequestContext } from "../core/context.js";
 import type { DomainError } from "../core/errors.js";
+import type { BodyLimit } from "./body-limit.js";
 
 export type HttpRequest = IncomingMessage | Http2ServerRequest;
 export type HttpResponse = ServerResponse | Http2ServerResponse;
@@ -27,6 +28,9 @@ export interface Exchange {
   route: string;
   /** Which directions are exempt from the time limits. */
   streaming: "none" | "reply" | "both";
+  readonly bodyLimit: BodyLimit;
+  /** How much of the port's memory for large bodies this request holds. `bodyLimit` sets it. */
+  heldBytes: number;
   /** What the client was told went wrong. */
   error: DomainError | undefined;
   /** Set while tracing, for the request's log line. */

@@ -9,7 +9,7 @@ import { mount, passTo } from "./fastify.js";
 import { sendRestError } from "./output/errors.js";
 import { createRouteHandler } from "./route-handler.js";
 import { routesOf } from "./routes/from-proto.js";
-import { rpcNameOf } from "./routes/route.js";
+import { type Route, rpcNameOf, withCamelNames } from "./routes/route.js";
 import { type Match, Router } from "./routes/router.js";
 import { parseTemplate, type Template } from "./routes/template.js";
 
@@ -24,6 +24,8 @@ export interface Page {
 export interface RestBinding {
   readonly service: DescService;
   readonly api: object;
+  /** Exactly the routes to serve. By default, all that the service's proto declares. */
+  readonly routes?: readonly Route[];
 }
 
 /** Throws unless the request may have this access. It runs before the body is read. */
@@ -34,6 +36,7 @@ export interface RestOptions {
   readonly title: string;
   readonly fastify: FastifyInstance;
   readonly pages: readonly Page[];
+  readonly jsonNames: "proto" | "camel";
   /** Absent in the services, which have no login. */
   readonly authorize?: Authorize;
 }
@@ -53,7 +56,7 @@ interface Endpoint {
   readonly path: string;
   readonly template: Template;
   readonly access: Access;
-  readonly isStream: boolean;
+  readonly streaming: Exchange["streaming"];
   readonly handle: (exchange: Exchange, segments: readonly string[]) => void | Promise<void>;
 }
 
@@ -66,7 +69,7 @@ export async function createRestTier(options: RestOptions): Promise<RestTier> {
       if (match === undefined) throw noSuchRoute(exchange, router.methodsAt(exchange.path));
       const { target, segments } = match as Match<Endpoint>;
       exchange.route = target.path;
-      if (target.isStream) exchange.streaming = "reply";
+      exchange.streaming = target.streaming;
       if (authorize !== undefined) await authorize(exchange, target.access);
       await target.handle(exchange, segments);
     } catch (error) {
@@ -98,7 +101,10 @@ export async function createRestTier(options: RestOptions): Promise<RestTier> {
 }
 
 function endpointsOf(bindings: readonly RestBinding[], options: RestOptions): Endpoint[] {
-  const bound = bindings.map((binding) => ({ ...binding, routes: routesOf(binding.service) }));
+  const bound = bindings.map(({ service, api, routes = routesOf(service) }) => ({
+    api,
+    routes: options.jsonNames === "camel" ? withCamelNames(routes) : routes,
+  }));
   const docs = docsPages({
     title: options.title,
     services: bindings.map(({ service }) => service),
@@ -110,7 +116,7 @@ function endpointsOf(bindings: readonly RestBinding[], options: RestOptions): En
     owner: "twotier itself",
     method: "GET",
     template: parseTemplate(page.path),
-    isStream: false,
+    streaming: "none" as const,
   }));
   const methods = bound.flatMap(({ routes, api }) =>
     routes.map((route) => ({
@@ -119,11 +125,16 @@ function endpointsOf(bindings: readonly RestBinding[], options: RestOptions): En
       path: route.path,
       template: route.template,
       access: route.access,
-      isStream: route.rpc.methodKind !== "unary",
+      streaming: streamingOf(route),
       handle: createRouteHandler(route, routes, api),
     })),
   );
   return [...pages, ...methods];
+}
+
+function streamingOf({ rpc, takesStream }: Route): Exchange["streaming"] {
+  if (takesStream) return "both";
+  return rpc.methodKind === "unary" ? "none" : "reply";
 }
 
 /** A path with its parameters blanked, whether it is in Fastify's syntax or a proto's. */

@@ -5,6 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { RequestContext } from "../core/context.js";
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError } from "../core/errors.js";
+import { BodyLimit } from "../http/body-limit.js";
 import {
   type Exchange,
   type HttpRequest,
@@ -27,6 +28,7 @@ export interface ServerOptions extends ListenOptions {
   readonly headers?: OutgoingHttpHeaders;
   /** Requests beyond this many, open streams included, get a 429. */
   readonly maxInFlight: number;
+  readonly maxBodyBytes?: number;
   readonly observer: Observer;
 }
 
@@ -39,7 +41,11 @@ export interface Server {
 /** What every port does before a tier sees the request: request id, limits, CORS, observation. */
 export async function startServer(options: ServerOptions): Promise<Server> {
   const { observer, tls } = options;
-  const inFlight = trackInFlight(observer.finish);
+  const bodyLimit = new BodyLimit(options.maxBodyBytes);
+  const inFlight = trackInFlight((exchange) => {
+    bodyLimit.hold(exchange, 0);
+    observer.finish(exchange);
+  });
   const passesCors = createCors(options.cors);
   let stopping = false;
 
@@ -55,7 +61,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   }
 
   const listener = await listen(options, (request, response) => {
-    const exchange = openExchange(request, response, options);
+    const exchange = openExchange(request, response, options, bodyLimit);
     if (stopping && !isHttp2(request)) exchange.replyHeaders.connection = "close";
     inFlight.add(exchange);
     observer.begin(exchange, dispatch);
@@ -78,6 +84,7 @@ function openExchange(
   request: HttpRequest,
   response: HttpResponse,
   options: ServerOptions,
+  bodyLimit: BodyLimit,
 ): Exchange {
   const offered = headerOf(request, "x-request-id");
   const requestId =
@@ -98,6 +105,8 @@ function openExchange(
     tier: options.chooseTier(request, path),
     route: "unmatched",
     streaming: "none",
+    bodyLimit,
+    heldBytes: 0,
     error: undefined,
     traceId: undefined,
   };

@@ -16,7 +16,7 @@ import { is64Bit } from "../../core/json-numbers.js";
 import { enumNames } from "../input/scalars.js";
 import { maskText } from "../input/text-forms.js";
 import { type Fields, fieldValue, isOrdinary, nestedMessageOf } from "../routes/fields.js";
-import type { JsonForm } from "../routes/route.js";
+import { type JsonForm, jsonKeyOf } from "../routes/route.js";
 
 /** Writes a value as JSON. Undefined is written as the type's zero value. */
 export type Writer = (value: unknown) => string;
@@ -27,7 +27,7 @@ const NEEDS_ESCAPES = /["\\\u0000-\u001f\ud800-\udfff]/;
 const writers = new WeakMap<JsonForm, Map<DescMessage, Writer>>();
 
 /**
- * Writes a message in protobuf's JSON, with the proto's own names and with zero values. Unlike
+ * Writes a message in protobuf's JSON, with the form's names and with zero values. Unlike
  * `toJson` it takes a handler's plain object, goes straight to text, and knows the compact form.
  */
 export function messageWriter(message: DescMessage, form: JsonForm): Writer {
@@ -84,8 +84,8 @@ function ordinaryWriter(message: DescMessage, form: JsonForm): Writer {
     parts ??= message.fields.map((field) => ({
       field,
       localName: field.localName,
-      first: `{"${field.name}":`,
-      later: `,"${field.name}":`,
+      first: `{${writeString(jsonKeyOf(field, form))}:`,
+      later: `,${writeString(jsonKeyOf(field, form))}:`,
       isOptional: canBeUnset(field),
       write: fieldWriter(field, form),
     }));
@@ -114,7 +114,11 @@ function wellKnownWriter(message: DescMessage, form: JsonForm): Writer {
   }
   if (message.name === "FieldMask")
     return (mask) => writeString(maskText((mask as FieldMask | undefined)?.paths?.join(",") ?? ""));
-  const options = { registry: form.types, useProtoFieldName: true, alwaysEmitImplicit: true };
+  const options = {
+    registry: form.types,
+    useProtoFieldName: !form.isCamel,
+    alwaysEmitImplicit: true,
+  };
   return (value) => {
     const whole = create(message, value as Fields);
     const { typeUrl, value: bytes } = whole as Any;

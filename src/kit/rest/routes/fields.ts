@@ -48,6 +48,14 @@ export function isMask(field: DescField | undefined): boolean {
   return field?.fieldKind === "message" && field.message.typeName === "google.protobuf.FieldMask";
 }
 
+/** A back end supplies its own copy of this type, so the fields are checked as well as the name. */
+export function isHttpBody(message: DescMessage | undefined): boolean {
+  if (message?.typeName !== "google.api.HttpBody") return false;
+  const data = fieldNamed(message, "data");
+  const hasBytes = data?.fieldKind === "scalar" && data.scalar === ScalarType.BYTES;
+  return hasBytes && textField(message, "content_type") !== undefined;
+}
+
 export function nameOf(path: FieldPath): string {
   return path.length === 1
     ? (path[0] as DescField).name

@@ -10,12 +10,14 @@ import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { http } from "../../../gen/google/api/annotations_pb.js";
 import type { HttpRule } from "../../../gen/google/api/http_pb.js";
 import { Access, compact_json, type Rest, rest } from "../../../gen/twotier/v1/options_pb.js";
+import { repliesWithStream } from "../../core/api.js";
 import { typesOf } from "../../core/descriptors.js";
 import { StartupError } from "../../core/errors.js";
 import { isWellFormedScope, type MethodAccess } from "../../core/scopes.js";
 import {
   type FieldPath,
   fieldNamed,
+  isHttpBody,
   isMask,
   isOrdinary,
   isTextLike,
@@ -28,20 +30,30 @@ import { parseTemplate, type Template, TemplateError } from "./template.js";
 /** What is wrong with one binding, to follow its name in a sentence. */
 class Unservable extends Error {}
 
-/** A service's REST routes, from `google.api.http`. Throws a StartupError that names a method at fault. */
-export function routesOf(service: DescService): Route[] {
-  const form = { isCompact: getOption(service.file, compact_json), types: typesOf(service) };
+/**
+ * A service's REST routes, from `google.api.http`. A binding that cannot be served throws a
+ * StartupError that names its method. With `onSkip`, it is reported there and left out instead.
+ */
+export function routesOf(
+  service: DescService,
+  onSkip?: (rpc: DescMethod, message: string) => void,
+): Route[] {
+  const isCompact = getOption(service.file, compact_json);
+  const form = { isCompact, isCamel: false, types: typesOf(service) };
   return service.methods.flatMap((rpc) => {
     if (!hasOption(rpc, http)) return [];
     const rule = getOption(rpc, http);
-    return [rule, ...rule.additionalBindings].map((binding, index) => {
+    return [rule, ...rule.additionalBindings].flatMap((binding, index) => {
       try {
         return routeOf(rpc, binding, index, form);
       } catch (error) {
         if (!(error instanceof Unservable || error instanceof TemplateError)) throw error;
         const subject = error instanceof TemplateError ? "its path " : "";
         const problem = `${subject}${error.message}`.replace(/\p{Cc}/gu, " ");
-        throw new StartupError(`${rpcNameOf(rpc)} cannot be served as REST: ${problem}`);
+        const message = `${rpcNameOf(rpc)} cannot be served as REST: ${problem}`;
+        if (onSkip === undefined) throw new StartupError(message);
+        onSkip(rpc, message);
+        return [];
       }
     });
   });
@@ -57,8 +69,6 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
   if (!/^([A-Z-]+|\*)$/.test(method)) throw new Unservable(`"${method}" is no HTTP method`);
   if (index > 0 && rule.additionalBindings.length > 0)
     throw new Unservable("additional_bindings cannot be nested");
-  if (rpc.methodKind !== "unary" && rpc.methodKind !== "server_streaming")
-    throw new Unservable("REST has no form for a stream of requests");
   if (rule.body !== "" && (method === "GET" || method === "HEAD"))
     throw new Unservable(`a ${method} has no body`);
 
@@ -67,7 +77,7 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
   const replyField = topField(rpc.output, rule.responseBody, "response_body");
   const options = getOption(rpc, rest);
   const status = options.status || 200;
-  if (!(rpc.methodKind === "unary" ? [200, 201, 202, 204] : [200]).includes(status))
+  if (!(repliesWithStream(rpc) ? [200] : [200, 201, 202, 204]).includes(status))
     throw new Unservable("its status takes 200, 201, 202 or 204, and only 200 for a stream");
   const access = accessOf(options, rpc.parent, method);
   if (options.errors.some((error) => error.status < 400 || error.status > 599))
@@ -78,6 +88,9 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
   // What is posted to a collection has no version yet, so its `etag` is no condition.
   const isCreate =
     method === "POST" && template.verb === "" && typeof template.segments.at(-1) === "string";
+  const hasRawBody = isHttpBody(body === "*" ? input : nestedMessageOf(body));
+  const reply = replyField === undefined ? rpc.output : nestedMessageOf(replyField);
+  const isPatch = method === "PATCH" && body !== undefined && !hasRawBody;
   const compactReserved = ["etag", "request_id", "update_mask"];
   return {
     rpc,
@@ -90,10 +103,13 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
       fields: pathField(input, variable.fieldPath),
     })),
     body,
+    hasRawBody,
+    takesStream: rpc.methodKind === "client_streaming" || rpc.methodKind === "bidi_streaming",
     replyField,
-    reply: replyField === undefined ? rpc.output : nestedMessageOf(replyField),
+    reply,
+    hasRawReply: isHttpBody(reply),
     headerFields: headerFieldsOf(rpc, method, body === "*" || isCreate ? undefined : body),
-    maskField: method === "PATCH" && isMask(mask) && body !== undefined ? mask : undefined,
+    maskField: isPatch && isMask(mask) ? mask : undefined,
     reserved: new Set(
       input.fields.filter(({ name }) => form.isCompact && compactReserved.includes(name)),
     ),

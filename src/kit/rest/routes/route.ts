@@ -7,8 +7,15 @@ import type { Template, Variable } from "./template.js";
 export interface JsonForm {
   /** The proto's `compact_json` option. */
   readonly isCompact: boolean;
+  /** Whether replies use each field's `json_name`, as `REST_JSON_NAMES=camel` asks. */
+  readonly isCamel: boolean;
   /** What an `Any` can hold. */
   readonly types: Registry;
+}
+
+/** The key that a field has in replies and in OpenAPI. Requests may use either spelling. */
+export function jsonKeyOf(field: DescField, { isCamel }: JsonForm): string {
+  return isCamel ? field.jsonName : field.name;
 }
 
 export interface PathField extends Variable {
@@ -28,10 +35,16 @@ export interface Route {
   readonly pathFields: readonly PathField[];
   /** The request field that the body is; `*` if it is the request itself. */
   readonly body: DescField | "*" | undefined;
+  /** Whether the body is a `google.api.HttpBody`: raw bytes, not JSON. */
+  readonly hasRawBody: boolean;
+  /** Whether the RPC takes a stream of requests. The body then holds any number of messages. */
+  readonly takesStream: boolean;
   /** The response field that is the whole reply, if the response itself is not. */
   readonly replyField: DescField | undefined;
   /** The message that the reply shows, unless `replyField` is a list, a map or a scalar. */
   readonly reply: DescMessage | undefined;
+  /** Whether the reply is a `google.api.HttpBody`: raw bytes, not JSON or Server-Sent Events. */
+  readonly hasRawReply: boolean;
   /** The request fields that headers fill, by the header's name. */
   readonly headerFields: Readonly<
     Partial<Record<"If-Match" | "Idempotency-Key" | "Last-Event-ID", FieldPath>>
@@ -46,6 +59,14 @@ export interface Route {
   readonly status: number;
   readonly summary: string | undefined;
   readonly errors: readonly { readonly status: number; readonly description: string }[];
+}
+
+/** One service's routes with camel-case keys. The compact form keeps the proto's names. */
+export function withCamelNames(routes: readonly Route[]): readonly Route[] {
+  const [first] = routes;
+  if (first === undefined || first.form.isCompact) return routes;
+  const form = { ...first.form, isCamel: true };
+  return routes.map((route) => ({ ...route, form }));
 }
 
 /** `shop.v1.OrderService/GetOrder`. */
