@@ -1,5 +1,5 @@
-// Compiles src/ to dist/, and bundles the console there. With --if-stale, only when the sources
-// have changed since the last build.
+// Compiles src/ to dist/, and puts the console and third-party protos there. With --if-stale, only
+// when the sources have changed since the last build.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import * as fs from "node:fs";
@@ -26,7 +26,8 @@ function read(file) {
 function hashSources() {
   const sources = filesIn("src").map((name) => join("src", name));
   const hash = createHash("sha256");
-  for (const file of ["tsconfig.json", "package-lock.json", ...sources]) {
+  const others = ["tsconfig.json", "package-lock.json", "scripts/third-party-protos.mjs"];
+  for (const file of [...others, ...sources]) {
     hash.update(`${file}\0${read(file)}\0`);
   }
   return hash.digest("hex");
@@ -97,6 +98,8 @@ try {
     compile("-p", CONSOLE),
     await bundleConsole(join(fresh, "console/assets")),
   ];
+  const { writeThirdPartyProtos } = await import("./third-party-protos.mjs");
+  writeThirdPartyProtos(join(fresh, "protos"));
   publish(fresh);
   if (steps.includes(false)) process.exitCode = 1;
   else fs.writeFileSync(STAMP, sources);

@@ -1,6 +1,8 @@
 // Regenerates src/gen from proto/. Run through `npm run generate`, which puts buf on the path.
 import { execFileSync, spawnSync } from "node:child_process";
-import { rmSync } from "node:fs";
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { fromBinary } from "@bufbuild/protobuf";
+import { FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
 
 const buf = (...args) =>
   execFileSync("buf", args, {
@@ -10,9 +12,13 @@ const buf = (...args) =>
 
 // The build may report types that only the new code will mend. It writes its files all the same.
 spawnSync(process.execPath, ["scripts/build.mjs", "--if-stale"]);
-const { keepComments } = await import("../dist/cli/generate/keep-comments.js");
+const { withComments } = await import("../dist/cli/generate/keep-comments.js");
 
 const descriptorSet = buf("build", "--as-file-descriptor-set", "-o", "-");
 rmSync("src/gen", { recursive: true, force: true });
 buf("generate");
-await keepComments("src/gen", descriptorSet);
+for (const proto of fromBinary(FileDescriptorSetSchema, descriptorSet).file) {
+  if (proto.name.startsWith("google/")) continue;
+  const file = `src/gen/${proto.name.replace(/\.proto$/, "_pb.ts")}`;
+  writeFileSync(file, withComments(readFileSync(file, "utf8"), proto));
+}

@@ -17,7 +17,7 @@ const IMPORTS = [
 export function compileProto(declarations: string, syntax = "proto3") {
   const folder = scratchFolder();
   try {
-    cpSync("proto", folder, { recursive: true });
+    for (const source of ["proto", "dist/protos"]) cpSync(source, folder, { recursive: true });
     const imports = IMPORTS.map((name) => `import "${name}.proto";`).join("\n");
     const file = join(folder, "lab.proto");
     writeFileSync(file, `syntax = "${syntax}";\npackage lab.v1;\n${imports}\n${declarations}`);
