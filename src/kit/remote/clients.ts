@@ -18,6 +18,17 @@ export interface ClientsOptions extends Dialing {
   readonly tracer: Tracer | undefined;
 }
 
+/** Returns a function that gives one shared client for each service, however often it is called. */
+export function createClients(
+  options: ClientsOptions,
+): <Service extends DescService>(service: Service) => Client<Service> {
+  const clients = new Map<DescService, unknown>();
+  return <Service extends DescService>(service: Service) => {
+    if (!clients.has(service)) clients.set(service, openClient(service, options));
+    return clients.get(service) as Client<Service>;
+  };
+}
+
 /** A typed client of another service: a neighbour, or else the one that its URL setting names. */
 export function openClient<Service extends DescService>(
   service: Service,

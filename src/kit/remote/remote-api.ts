@@ -8,6 +8,7 @@ import {
 } from "@bufbuild/protobuf";
 import { trace } from "@opentelemetry/api";
 import type { Client, StreamOperation, UnaryOperation } from "../core/api.js";
+import { AUTH_HEADER, encodeAuth } from "../core/auth-header.js";
 import type { RequestContext } from "../core/context.js";
 import { deadlineExceeded } from "../core/errors.js";
 import type { Tracer } from "../core/tracer.js";
@@ -115,6 +116,7 @@ function withContext(
 ): OutgoingHttpHeaders {
   headers["x-request-id"] = context.requestId;
   if (context.principal !== "") headers[PRINCIPAL_HEADER] = context.principal;
+  if (context.auth !== undefined) headers[AUTH_HEADER] = encodeAuth(context.auth);
   if (context.joinedRequestIds) headers[JOINED_HEADER] = context.joinedRequestIds;
   return tracer === undefined ? headers : Object.assign(headers, tracer.headers());
 }

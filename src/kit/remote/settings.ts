@@ -1,5 +1,5 @@
 import type { DescService } from "@bufbuild/protobuf";
-import { listOf, type SettingType, text, url } from "../core/setting-types.js";
+import { listOf, type SettingType, text, url, wholeNumber } from "../core/setting-types.js";
 
 const pemFile = { type: text("the path of a PEM file") };
 
@@ -8,6 +8,9 @@ export const remoteSettings = {
   BACKEND_CERT_FILE: pemFile,
   BACKEND_KEY_FILE: pemFile,
 } as const;
+
+/** Only the gateway reads this. */
+export const timeoutSettings = { BACKEND_TIMEOUT_MS: { type: wholeNumber(1, 3_600_000) } } as const;
 
 export const serviceUrl: SettingType<string> = url("http", "https");
 
