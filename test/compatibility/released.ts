@@ -2,10 +2,10 @@ import { spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { existsSync, mkdirSync, renameSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { onTestFinished } from "vitest";
 import { CHECKOUT, run } from "../support/commands.js";
-import { freePort } from "../support/process.js";
+import { freePort, scratchFolder } from "../support/process.js";
 import { eventually } from "../support/wait.js";
 
 /** The commit of each released version. */
@@ -26,18 +26,22 @@ export async function buildReleased(version: Version) {
   const cli = join(folder, "dist/cli/main.js");
   if (existsSync(cli)) return cli;
 
-  // The build is made in a temporary folder and renamed when it is complete.
-  const building = `${folder}.${randomUUID()}`;
-  mkdirSync(building, { recursive: true });
+  // TypeScript cannot write declarations for sources that are inside a node_modules folder, so the
+  // build is made elsewhere. It gets its final name only when it is complete.
+  const scratch = scratchFolder();
+  const moved = `${folder}.${randomUUID()}`;
   try {
-    const archive = join(building, "released.tar");
-    await run("git", ["archive", "--output", archive, RELEASES[version]]);
-    await run("tar", ["-xf", archive], { cwd: building });
-    await run(process.execPath, ["scripts/prepare.mjs"], { cwd: building });
+    const archive = join(scratch, "released.tar");
+    await run("git", ["archive", "--output", archive, "--prefix=build/", RELEASES[version]]);
+    await run("tar", ["-xf", archive], { cwd: scratch });
+    await run(process.execPath, ["scripts/prepare.mjs"], { cwd: join(scratch, "build") });
+    mkdirSync(dirname(folder), { recursive: true });
+    // Unlike a rename, mv also works from one file system to another.
+    await run("mv", [join(scratch, "build"), moved]);
     // Another test process may have finished the same build in the meantime.
-    if (!existsSync(cli)) renameSync(building, folder);
+    if (!existsSync(cli)) renameSync(moved, folder);
   } finally {
-    rmSync(building, { recursive: true, force: true });
+    for (const path of [scratch, moved]) rmSync(path, { recursive: true, force: true });
   }
   return cli;
 }
