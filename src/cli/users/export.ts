@@ -1,5 +1,6 @@
 import { causeOf, StartupError } from "../../kit/core/errors.js";
 import { withLocalDatabase } from "../../local/admin.js";
+import { refuseWrongDatabase } from "../../local/wrong-database.js";
 import { fileFormats } from "../../services/user/files/write-users.js";
 import { countUsers, exportUsers } from "../../services/user/store/export.js";
 import { optionsFromEnvironment } from "../environment.js";
@@ -11,8 +12,10 @@ export async function runExport(flags: { format: keyof typeof fileFormats }): Pr
   const { header, lines } = fileFormats[flags.format];
   // A failed write is reported by its callback.
   process.stdout.on("error", () => {});
-  // No migrations, so that a read-only server will do.
-  await withLocalDatabase(await optionsFromEnvironment(2), [], async (database) => {
+  const appOptions = await optionsFromEnvironment(2);
+  await refuseWrongDatabase(appOptions, "user");
+  // No migration is run, so that a read-only standby can be exported.
+  await withLocalDatabase(appOptions, [], async (database) => {
     // A bar would garble the users on the same terminal.
     const showsBar = process.stderr.isTTY && !process.stdout.isTTY;
     const progress = showsBar ? startProgress(await countUsers(database)) : undefined;

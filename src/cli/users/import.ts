@@ -2,6 +2,7 @@ import { open } from "node:fs/promises";
 import { causeOf, StartupError } from "../../kit/core/errors.js";
 import { parseSetting } from "../../kit/core/settings.js";
 import { withLocalDatabase } from "../../local/admin.js";
+import { refuseWrongDatabase } from "../../local/wrong-database.js";
 import { timeZoneNamed } from "../../services/user/domain/given-time.js";
 import { type ImportStore, importUsers } from "../../services/user/domain/import.js";
 import { givenFields } from "../../services/user/files/columns.js";
@@ -64,7 +65,9 @@ export async function runImport(file: string | undefined, flags: ImportFlags): P
 
   const { name, migrations: folder } = userService;
   const schemas = flags.dryRun || folder === undefined ? [] : [{ name, folder }];
-  await withLocalDatabase(await optionsFromEnvironment(2), schemas, (database) =>
+  const appOptions = await optionsFromEnvironment(2);
+  await refuseWrongDatabase(appOptions, name);
+  await withLocalDatabase(appOptions, schemas, (database) =>
     flags.dryRun
       ? database.transaction(async (transaction) => importInto(await createTrialStore(transaction)))
       : importInto(createImportStore(database)),
