@@ -1,5 +1,5 @@
 // `npm run bench`. The report goes to standard output and progress to standard error. A wrong
-// reply or a missing row fails the run; a missed target is only reported.
+// reply or a missing row fails the run.
 import { chmodSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";

@@ -54,9 +54,11 @@ export function chosenWorkloads(options) {
     .map(([name, workload]) => {
       const usual = sidesOf(workload.ratios);
       const isAtFullSpeed = usual.includes("product") && workload.rate === undefined;
+      // Only --scale and --against add these sides, and they can answer any workload.
+      const hasSide = (side) => usual.includes(side) || /^(large|other)/.test(side);
       const instead = (options.scale && scaleRatios) || (options.against && againstRatios);
       const ratios = instead
-        ? instead.filter(({ of }) => isAtFullSpeed && (of !== "gateway" || usual.includes(of)))
+        ? instead.filter(({ of, to }) => isAtFullSpeed && hasSide(of) && hasSide(to))
         : workload.ratios;
       const sides = sidesOf(ratios).filter((side) => options.sides?.includes(side) ?? true);
       return { ...workload, name, ratios, sides };

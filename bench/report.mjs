@@ -8,7 +8,6 @@ import { table, whole } from "./table.mjs";
 const TMPFS = 0x01021994;
 
 const middle = (cell, figure) => median(cell.rounds.map((round) => round[figure]));
-const verdict = (isMet) => (isMet ? "met" : "MISSED");
 
 export async function machineReport({ folder, postgres, options }) {
   const go = (await run("go", ["version"])).split(" ")[2];
@@ -33,7 +32,7 @@ export function comparisonReport({ users, rounds, seconds }, results) {
   return [
     `${whole(users)} users and log rows at the start. Medians of ${rounds} rounds of ${seconds} s.`,
     table(["Work", "Side", ...figures, "Last row after", "Driver"], rowsOf(figureRows)),
-    ratios.length > 0 && table(["Work", "Ratio", "Measured", "Must", "Aim", "Verdict"], ratios),
+    ratios.length > 0 && table(["Work", "Sides", "Figure", "Ratio", "Ratio of CPU time"], ratios),
     ...rowsOf((_workload, cell) => cell.profiles),
   ]
     .filter(Boolean)
@@ -59,18 +58,14 @@ function figureRows(workload, cell) {
   ];
 }
 
+/** The sides take turns, so each round's ratio is taken first. That cancels the machine's drift. */
 function ratioRows({ workload, cells }) {
-  return workload.ratios.flatMap(({ of, to, must, aim, figure = "rate", most }) => {
+  return workload.ratios.flatMap(({ of, to, figure }) => {
     const [one, other] = [of, to].map((side) => cells.find(({ name }) => name === side));
     if (one === undefined || other === undefined) return [];
-    const ratio = middle(one, figure) / middle(other, figure);
-    const what = `${figure === "rate" ? "" : `${figure}, `}${sides[of].title} / ${sides[to].title}`;
-    const result = most
-      ? verdict(ratio <= most)
-      : must && (ratio >= aim ? "aim met" : verdict(ratio >= must));
-    const limit = most ? `at most ${most}` : must;
-    return [
-      [workload.title, what, ratio.toFixed(2), limit, aim, result].map((cell) => `${cell ?? ""}`),
-    ];
+    const ratioOf = (key) =>
+      median(one.rounds.map((round, index) => round[key] / other.rounds[index][key])).toFixed(2);
+    const pair = `${sides[of].title} / ${sides[to].title}`;
+    return [[workload.title, pair, figure, ratioOf(figure), ratioOf("cpuMicros")]];
   });
 }

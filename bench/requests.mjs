@@ -61,7 +61,7 @@ export const rpcGet = (protocol) => (side) => ({
   headers: headersOf[protocol],
   body: "usr_{n}",
   range: side.size,
-  expect: seededUser("{n}").email,
+  expect: seededUser(side.fixedUser ?? "{n}").email,
   async sample() {
     const n = randomInt(side.size) + 1;
     const { UserService } = await built("gen/user/v1/user_pb");
@@ -70,7 +70,8 @@ export const rpcGet = (protocol) => (side) => ({
     );
     const { id, username, email, etag, fullName: full_name } = user;
     const dates = { created_at: Number(user.createdAt), updated_at: Number(user.updatedAt) };
-    assert.deepEqual({ id, username, email, full_name, ...dates, etag }, seededUser(n));
+    const wanted = seededUser(side.fixedUser ?? n);
+    assert.deepEqual({ id, username, email, full_name, ...dates, etag }, wanted);
   },
 });
 

@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { statSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { fromJson, toBinary } from "@bufbuild/protobuf";
 import { seededUser } from "./data.mjs";
 import { cli } from "./databases.mjs";
+import { startIssuer } from "./issuer.mjs";
 import { notesProject } from "./notes.mjs";
 import { BenchError, root, run, startServer } from "./processes.mjs";
 import { profileFlags } from "./profile.mjs";
@@ -60,6 +62,16 @@ async function gateway(bench, name, workload, program = cli) {
   return { ...behind, headers, servers: [server, ...behind.servers] };
 }
 
+async function gatewayWithJwt(bench, name, workload, program = cli) {
+  const behind = await product(bench, `${name}-${workload.service}`, workload, { program });
+  const [{ url }] = behind.servers;
+  const issuer = await startIssuer();
+  const env = { ...issuer.env, USER_SERVICE_URL: url, CALLER_SERVICE_URL: url };
+  const server = await startProduct(bench, name, "gateway", behind.database, env, program);
+  const headers = { authorization: `Bearer ${issuer.token}` };
+  return { ...behind, headers, servers: [server, ...behind.servers] };
+}
+
 async function peer(bench, name, { service }, TUNED = "") {
   const database = await bench.postgres.database("go", bench.options.users, [tableOf[service]]);
   const server = await startServer(
@@ -106,7 +118,19 @@ export const sides = {
       return { fixedUser: options.users, size: options.users, servers: [server] };
     },
   },
+  "bare-http2": {
+    title: "bare node:http2",
+    async start({ folder, options }, name) {
+      const { GetUserResponseSchema: schema } = await import("../dist/gen/user/v1/user_pb.js");
+      const message = toBinary(schema, fromJson(schema, { user: seededUser(options.users) }));
+      const env = { MESSAGE: Buffer.from(message).toString("base64") };
+      const command = [process.execPath, join(root, "bench/bare-http2.mjs")];
+      const server = await startServer(name, command, env, folder, true);
+      return { fixedUser: options.users, size: options.users, servers: [server] };
+    },
+  },
   gateway: { title: "through the gateway", start: gateway },
+  jwt: { title: "through the gateway with a JWT", start: gatewayWithJwt },
   "grpc-gateway": {
     title: "through grpc-gateway",
     async start(bench, name, workload) {
@@ -165,5 +189,9 @@ export const sides = {
   "other-gateway": {
     title: "through its gateway",
     start: (bench, ...args) => gateway(bench, ...args, otherCli(bench)),
+  },
+  "other-jwt": {
+    title: "through its gateway with a JWT",
+    start: (bench, ...args) => gatewayWithJwt(bench, ...args, otherCli(bench)),
   },
 };

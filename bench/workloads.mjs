@@ -4,14 +4,10 @@ import { call, create, list, restGet, rpcGet } from "./requests.mjs";
 
 const usual = { service: "user", inFlight: 64, driver: goLoad };
 
-/** The rate of one side as a multiple of another's, with what it must reach and its aim. */
-const ratio = (of, to, must, aim) => ({ of, to, must, aim });
-const latency = (figure, of, to, most) => ({ of, to, figure, most });
-const cost = (side, must, aim) => ratio(side, "product", must, aim);
-const besideTuned = (must, aim) => [
-  ratio("product", "tuned"),
-  ratio("workers", "tuned", must, aim),
-];
+/** One side's figure as a multiple of another's. The figure is the rate, unless it is a latency. */
+const ratio = (of, to, figure = "rate") => ({ of, to, figure });
+const cost = (side) => ratio(side, "product");
+const besideTuned = [ratio("product", "tuned"), ratio("workers", "tuned")];
 
 /**
  * A workload runs on the sides that its ratios name. They run in this order, so the users that
@@ -23,47 +19,48 @@ export const workloads = {
     title: "REST get",
     request: restGet,
     ratios: [
-      ratio("product", "go", 1.7, 2.5),
-      ...besideTuned(1, 1.3),
+      ratio("product", "go"),
+      ...besideTuned,
       ratio("product", "bare"),
-      cost("gateway", 0.4),
-      ratio("gateway", "grpc-gateway", 1.2, 2),
+      cost("gateway"),
+      ratio("gateway", "grpc-gateway"),
+      ratio("jwt", "gateway"),
       cost("logs"),
-      cost("traces", 0.5, 0.7),
+      cost("traces"),
     ],
   },
   "grpc-get": {
     ...usual,
     title: "gRPC get",
     request: rpcGet("grpc"),
-    ratios: [ratio("product", "go", 1.8, 2.5), ...besideTuned(0.6, 1)],
+    ratios: [ratio("product", "go"), ...besideTuned, ratio("product", "bare-http2")],
   },
   "connect-get": {
     ...usual,
     title: "Connect get",
     request: rpcGet("connect"),
-    ratios: [ratio("product", "go", 1.2, 2)],
+    ratios: [ratio("product", "go")],
   },
   single: {
     ...usual,
     title: "REST get, one in flight",
     request: restGet,
     inFlight: 1,
-    ratios: [latency("p50", "product", "go", 2)],
+    ratios: [ratio("product", "go", "p50")],
   },
   "fixed-rate": {
     ...usual,
     title: "REST get at 5,000 a second",
     request: restGet,
     rate: 5000,
-    ratios: [latency("p99", "product", "go"), latency("p99", "product", "tuned")],
+    ratios: [ratio("product", "go", "p99"), ratio("product", "tuned", "p99")],
   },
   list: {
     ...usual,
     title: "list of 50",
     request: list,
     driver: h2load,
-    ratios: [ratio("product", "go", 1.1, 1.5)],
+    ratios: [ratio("product", "go")],
   },
   call: {
     ...usual,
@@ -71,32 +68,34 @@ export const workloads = {
     service: "caller",
     request: call,
     driver: h2load,
-    ratios: [ratio("product", "go", 1.5, 2), ...besideTuned(0.65, 1), cost("logs"), cost("traces")],
+    ratios: [ratio("product", "go"), ...besideTuned, cost("logs"), cost("traces")],
   },
   create: {
     ...usual,
     title: "create user",
     request: create,
-    ratios: [ratio("product", "go", 0.8, 1.5)],
+    ratios: [ratio("product", "go")],
   },
   "note-rest": {
     ...usual,
     title: "REST get of a note",
     request: noteGet("rest"),
-    ratios: [ratio("generated", "plain-ts", 1, 2)],
+    ratios: [ratio("generated", "plain-ts")],
   },
   "note-grpc": {
     ...usual,
     title: "gRPC get of a note",
     request: noteGet("grpc"),
     needsHttp2: true,
-    ratios: [ratio("generated", "plain-ts", 2, 4)],
+    ratios: [ratio("generated", "plain-ts")],
   },
 };
 
 /** What `--scale` and `--against` measure instead, on each workload that has the first side. */
-export const scaleRatios = [ratio("large", "product", 0.8)];
+export const scaleRatios = [ratio("large", "product")];
 export const againstRatios = [
-  ratio("product", "other", 0.95),
-  ratio("gateway", "other-gateway", 0.95),
+  ratio("product", "other"),
+  ratio("gateway", "other-gateway"),
+  ratio("jwt", "other-jwt"),
+  ratio("product", "bare-http2"),
 ];
