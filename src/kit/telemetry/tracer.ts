@@ -69,7 +69,10 @@ export function contextOf(span: Span): Context {
 
 function recordFailure(span: Span, error: unknown): void {
   const { name, message } = error instanceof Error ? error : new Error(String(error));
-  span.setAttribute("error.type", error instanceof DomainError ? error.reason : name);
+  // OpenTelemetry's conventions for PostgreSQL want the SQLSTATE here.
+  const isSqlError = error instanceof Error && "severity" in error && "code" in error;
+  const type = isSqlError ? String(error.code) : name;
+  span.setAttribute("error.type", error instanceof DomainError ? error.reason : type);
   span.recordException({ name, message });
   span.setStatus({ code: SpanStatusCode.ERROR, message });
 }
