@@ -11,6 +11,7 @@ import { keysSchema } from "../gateway/keys/schema.js";
 import { StartupError } from "../kit/core/errors.js";
 import { parseSetting } from "../kit/core/settings.js";
 import { withLocalDatabase } from "../local/admin.js";
+import { describeWrongDatabase } from "../local/wrong-database.js";
 import { optionsFromEnvironment } from "./environment.js";
 import { everyScope } from "./every-scope.js";
 import { keyName, type TermFlags, termsOf } from "./key-flags.js";
@@ -53,7 +54,7 @@ async function create(flags: TermFlags & { readonly name: string }): Promise<voi
     expiresAt: null,
     ...termsOf(flags),
   };
-  const added = await withKeyStore((store) => store.add(key));
+  const added = await withKeyStore((store) => store.add(key), "warn");
   if (!added)
     throw new StartupError(`a key named "${key.name}" exists; revoke it or choose another name`);
   console.log(secret);
@@ -111,10 +112,16 @@ function notInUse(name: string): StartupError {
   return new StartupError(`no key named "${name}" is in use`);
 }
 
+/** A first key may be made in a shared database before the gateway has started, so `create` only warns. */
 async function withKeyStore<Result>(
   work: (store: ApiKeyStore) => Promise<Result>,
+  onWrongDatabase: "refuse" | "warn" = "refuse",
 ): Promise<Result> {
-  return withLocalDatabase(await optionsFromEnvironment(2), [keysSchema], (database) =>
-    work(createApiKeyStore(database)),
-  );
+  const options = await optionsFromEnvironment(2);
+  const problem = await describeWrongDatabase(options, keysSchema.name);
+  if (problem !== undefined) {
+    if (onWrongDatabase === "refuse") throw new StartupError(problem);
+    console.error(`warning: the gateway may never see this key: ${problem}`);
+  }
+  return withLocalDatabase(options, [keysSchema], (database) => work(createApiKeyStore(database)));
 }
