@@ -1,7 +1,10 @@
 import type { RunningStack } from "../local/up.js";
 
 /** What `up` prints once it serves. It names the key's file, since this output often ends up in a log. */
-export function banner({ urls, keyFile }: RunningStack, allowsLoopback: boolean): string {
+export function banner(
+  { urls, keyFile }: Pick<RunningStack, "urls" | "keyFile">,
+  allowsLoopback: boolean,
+): string {
   const quotedFile = /^[\w./-]+$/.test(keyFile) ? keyFile : `'${keyFile.replaceAll("'", "'\\''")}'`;
   const notes = new Map([["gateway", `  (try the API at ${urls.gateway}/docs)`]]);
   if (allowsLoopback)

@@ -2,6 +2,7 @@
 import { createRequire } from "node:module";
 import { Command } from "commander";
 import { StartupError } from "../kit/core/errors.js";
+import { addDevCommands } from "./dev.js";
 import { addGenerateCommand } from "./generate/command.js";
 import { addKeysCommands } from "./keys.js";
 import { addMigrateCommand } from "./migrate.js";
@@ -13,6 +14,7 @@ import { addUsersCommands } from "./users/command.js";
 const { version, description } = createRequire(import.meta.url)("../../package.json");
 const program = new Command("twotier").description(description).version(version);
 addUpCommand(program);
+addDevCommands(program);
 addServeCommands(program);
 addMigrateCommand(program);
 addKeysCommands(program);

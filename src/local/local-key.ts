@@ -74,7 +74,7 @@ export async function provideLocalKey({
       name: "storing the local API key",
       everyMs: 1000,
       logger,
-      run: () => register().then(stop),
+      run: () => register().then(() => void stop()),
     });
     cleanup.add(stop);
   });

@@ -19,14 +19,34 @@ export interface StackPlan {
   /** More pages for the gateway. */
   readonly pages?: readonly Page[];
   readonly gatewayPort: number;
+  /** The embedded database's port. Default: any free one. */
+  readonly databasePort?: number;
+  /** Services that run in processes of their own. */
+  readonly backends?: Backends;
   /** What to store as the local key's scopes. */
   readonly everyScope?: readonly string[];
+}
+
+/** The gateway learns these services through BACKEND_URLS, as it does in production. */
+export interface Backends {
+  /** Gives their URLs. It is called once the database and the stack's own services are up. */
+  start(stack: BackendHost): Promise<string[]>;
+  stop(): Promise<void>;
+}
+
+export interface BackendHost {
+  /** Adds the database and the URLs of the stack's services to an environment. */
+  settingsFor(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv;
+  /** The names and URL settings of the stack's own services. */
+  readonly takenNames: readonly string[];
 }
 
 export interface RunningStack {
   /** By service name, and `gateway`. */
   readonly urls: Readonly<Record<string, string>>;
   readonly keyFile: string;
+  /** Restarts the gateway on the same port, since it reads BACKEND_URLS only at its start. */
+  setBackends(urls: readonly string[]): Promise<void>;
   stop(): Promise<void>;
 }
 
@@ -39,27 +59,31 @@ export function loopbackRanges(env: NodeJS.ProcessEnv): string | undefined {
 export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promise<RunningStack> {
   return withCleanup(async (cleanup) => {
     const definitions = plan.services.map(({ definition }) => definition);
-    refuseTwins(definitions);
+    const takenNames = definitions.flatMap(({ name, service }) => [name, urlSettingOf(service)]);
+    refuseTwins(takenNames);
     const { DATA_DIR: dataDir, DATABASE_URL } = readSettings(appSettings, env);
     const startEmbedded = async (): Promise<string> => {
-      const postgres = await startEmbeddedPostgres({ dataDir, logger });
+      const postgres = await startEmbeddedPostgres({ dataDir, logger, port: plan.databasePort });
       cleanup.add(() => postgres.stop());
       return postgres.url;
     };
     const url = DATABASE_URL ?? (await startEmbedded());
-    const shared: NodeJS.ProcessEnv = {
-      ...(DATABASE_URL === undefined ? withoutLibpqVariables(env) : env),
+    const serviceUrls: NodeJS.ProcessEnv = {};
+    const shared = (given: NodeJS.ProcessEnv): NodeJS.ProcessEnv => ({
+      ...(DATABASE_URL === undefined ? withoutLibpqVariables(given) : given),
+      ...serviceUrls,
       DATABASE_URL: url,
       OTEL_SERVICE_NAME: undefined,
       OTEL_RESOURCE_ATTRIBUTES: undefined,
       INTERNAL_CIDRS: env.INTERNAL_CIDRS?.trim() || loopbackRanges(env),
-    };
+    });
+    const settingsFor: BackendHost["settingsFor"] = (given) => forServices(shared(given));
 
     const services: RunningApp[] = [];
     let gateway: RunningApp | undefined;
     cleanup.add(async () => {
       // The services serve on until the gateway has finished what it sent them.
-      const gatewayStopped = gateway?.stop();
+      const gatewayStopped = Promise.resolve(gateway?.stop()).finally(plan.backends?.stop);
       await Promise.all(services.map((service) => service.stop(gatewayStopped)));
     });
 
@@ -68,18 +92,18 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
       definitions.map(({ service }) => [service.typeName, undefined]),
     );
     for (const { definition, port } of plan.services) {
-      const options = { env: { ...forServices(shared), PORT: `${port}` }, logger, neighbours };
+      const options = { env: { ...settingsFor(env), PORT: `${port}` }, logger, neighbours };
       const running = await startService(definition, options);
       services.push(running);
       neighbours.set(definition.service.typeName, running.url);
       urls[definition.name] = running.url;
-      shared[urlSettingOf(definition.service)] = running.url;
+      serviceUrls[urlSettingOf(definition.service)] = running.url;
     }
 
     const { everyScope } = plan;
     const keyFile = await provideLocalKey({
       url,
-      env: shared,
+      env: shared(env),
       dataDir,
       everyScope,
       logger,
@@ -88,12 +112,16 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
     const known = definitions.map(
       ({ service }) => plan.known.find((entry) => entry.service === service) ?? { service },
     );
-    gateway = await startGateway(known, {
-      env: { ...shared, PORT: `${plan.gatewayPort}` },
-      pages: plan.pages,
-      logger,
-    });
-    return { urls: { ...urls, gateway: gateway.url }, keyFile, stop: cleanup.run };
+    async function setBackends(backendUrls: readonly string[]): Promise<void> {
+      const PORT = `${plan.gatewayPort || (gateway ? new URL(gateway.url).port : 0)}`;
+      const BACKEND_URLS = [env.BACKEND_URLS?.trim(), ...backendUrls].filter(Boolean).join();
+      await gateway?.stop();
+      const options = { env: { ...shared(env), PORT, BACKEND_URLS }, pages: plan.pages, logger };
+      gateway = await startGateway(known, options);
+      urls.gateway = gateway.url;
+    }
+    await setBackends((await plan.backends?.start({ settingsFor, takenNames })) ?? []);
+    return { urls, keyFile, setBackends, stop: cleanup.run };
   });
 }
 
@@ -118,11 +146,8 @@ function forServices(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
 }
 
 /** Two services of one name would share a migration history, or the setting that finds them. */
-function refuseTwins(definitions: readonly ServiceDefinition[]): void {
-  const names = [
-    "gateway",
-    ...definitions.flatMap(({ name, service }) => [name, urlSettingOf(service)]),
-  ];
+export function refuseTwins(namesAndUrlSettings: readonly string[]): void {
+  const names = ["gateway", ...namesAndUrlSettings];
   const twin = names.find((name, index) => names.indexOf(name) !== index);
   if (twin !== undefined) throw new StartupError(`two services go by ${twin}; rename one`);
 }

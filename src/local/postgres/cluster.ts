@@ -19,7 +19,11 @@ export function clusterFolder(dataDir: string): string {
 }
 
 /** The cluster in the data folder, made if there is none. The caller holds the folder's lock. */
-export async function openCluster(dataDir: string, logger: Logger): Promise<Cluster> {
+export async function openCluster(
+  dataDir: string,
+  logger: Logger,
+  initdbFlags: readonly string[] = [],
+): Promise<Cluster> {
   const folder = clusterFolder(dataDir);
   const account = accountFor(folder);
   const cluster = { folder, account, binaries: findBinaries(account), logger };
@@ -28,7 +32,7 @@ export async function openCluster(dataDir: string, logger: Logger): Promise<Clus
     // An initdb that outlived its parent may still write there; then a later start removes it.
     await rm(join(dataDir, name), { recursive: true, force: true, maxRetries: 5 }).catch(() => {});
   }
-  if (!existsSync(folder)) await initialise(dataDir, cluster);
+  if (!existsSync(folder)) await initialise(dataDir, cluster, initdbFlags);
   // A restored copy may have another owner or mode, and PostgreSQL refuses both.
   handOver(folder, account);
   await chmod(join(folder, "data"), 0o700);
@@ -41,7 +45,11 @@ export async function urlOf(folder: string, port: number): Promise<string> {
 }
 
 /** Builds the cluster under another name, so that the real one is either whole or absent. */
-async function initialise(dataDir: string, cluster: Cluster): Promise<void> {
+async function initialise(
+  dataDir: string,
+  cluster: Cluster,
+  flags: readonly string[],
+): Promise<void> {
   cluster.logger.info({ folder: cluster.folder }, "creating the embedded database");
   const folder = await mkdtemp(join(dataDir, UNFINISHED));
   const password = randomBytes(24).toString("hex");
@@ -58,6 +66,7 @@ async function initialise(dataDir: string, cluster: Cluster): Promise<void> {
       "--encoding=UTF8",
       "--locale=C",
       `--lc-ctype=${ctype}`,
+      ...flags,
     ]).ended;
     if (ok) return rename(folder, cluster.folder);
     problem = complaint;

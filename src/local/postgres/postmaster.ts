@@ -19,8 +19,9 @@ export interface PostmasterOptions {
 }
 
 const PATIENCE_MS = 30_000;
-// A taken port, or workers of a killed server that have not noticed yet.
-const PASSES = /could not create any TCP|shared memory block .* still in use/;
+const PORT_IN_USE = /could not create any TCP/;
+// The workers of a killed server have not noticed yet.
+const MEMORY_IN_USE = /shared memory block .* still in use/;
 
 export async function startPostmaster(
   cluster: Cluster,
@@ -56,7 +57,9 @@ export async function startPostmaster(
     if (await becomesReady(program, pidFile))
       return { ...program, port, stop: () => stop(program) };
     const { complaint } = await program.ended;
-    if (!PASSES.test(complaint) || Date.now() > deadline) {
+    if (PORT_IN_USE.test(complaint) && options.port !== undefined)
+      throw new StartupError(`the embedded database cannot listen on port ${port}; is it in use?`);
+    if (!(PORT_IN_USE.test(complaint) || MEMORY_IN_USE.test(complaint)) || Date.now() > deadline) {
       throw new StartupError(
         `the embedded database in ${cluster.folder} did not start: ${complaint}`,
       );

@@ -1,8 +1,10 @@
 import { spawn } from "node:child_process";
 import { closeSync, openSync } from "node:fs";
+import type { Socket } from "node:net";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import type { Logger } from "../../kit/core/logger.js";
+import { whenWeDie } from "../watchdog.js";
 import type { Account } from "./account.js";
 
 /** A folder that holds `password` and `data/`, and what it takes to run programs on it. */
@@ -18,6 +20,8 @@ export interface Program {
   /** Never rejects. `complaint` is the last error that the program printed. */
   readonly ended: Promise<{ ok: boolean; complaint: string }>;
   signal(signal: NodeJS.Signals): void;
+  /** Lets this process exit while the program is still running. */
+  unref(): void;
 }
 
 const IS_POSIX = process.platform !== "win32";
@@ -40,7 +44,8 @@ export function runProgram(
     detached: IS_POSIX,
   });
   for (const descriptor of descriptors) closeSync(descriptor);
-  const dismissWatchdog = IS_POSIX && child.pid ? interruptWhenWeDie(child.pid) : undefined;
+  // Without a watchdog, the next start finds the orphan and stops it.
+  const dismissWatchdog = child.pid ? whenWeDie('kill -INT "$1"', `${child.pid}`) : undefined;
 
   let complaint: string | undefined;
   if (child.stderr !== null) {
@@ -60,17 +65,13 @@ export function runProgram(
       setTimeout(finish, 500).unref();
     });
   });
-  return { pid: child.pid, ended, signal: (signal) => void child.kill(signal) };
-}
-
-/** A shell waits on a pipe from us. If the pipe closes without a line, we have been killed. */
-function interruptWhenWeDie(pid: number): () => void {
-  const watchdog = spawn("/bin/sh", ["-c", 'read -r _ || kill -INT "$0"', String(pid)], {
-    cwd: "/",
-    stdio: ["pipe", "ignore", "ignore"],
-    detached: true,
-  });
-  // Without a watchdog the next start finds the orphan and stops it.
-  watchdog.on("error", () => {}).stdin.on("error", () => {});
-  return () => void watchdog.stdin.end("\n");
+  return {
+    pid: child.pid,
+    ended,
+    signal: (signal) => void child.kill(signal),
+    unref() {
+      child.unref();
+      (child.stderr as Socket | null)?.unref();
+    },
+  };
 }

@@ -9,6 +9,8 @@ import { supervise } from "./supervisor.js";
 export interface EmbeddedOptions {
   readonly dataDir: string;
   readonly logger: Logger;
+  /** Default: any free one. */
+  readonly port?: number;
 }
 
 export interface EmbeddedPostgres {
@@ -28,7 +30,7 @@ export function startEmbeddedPostgres(options: EmbeddedOptions): Promise<Embedde
       );
     }
     return holding(ownership, async () => {
-      const postgres = await waitFor(dataDir, () => tryRun(dataDir, options.logger));
+      const postgres = await waitFor(dataDir, () => tryRun(dataDir, options));
       try {
         await writeFile(portFile(dataDir), `${new URL(postgres.url).port}\n`);
       } catch (error) {
@@ -47,24 +49,40 @@ export function startEmbeddedPostgres(options: EmbeddedOptions): Promise<Embedde
 export function borrowEmbeddedPostgres(options: EmbeddedOptions): Promise<EmbeddedPostgres> {
   return inDataDir(options.dataDir, (dataDir) =>
     waitFor(dataDir, async () => {
-      const own = await tryRun(dataDir, options.logger);
+      const own = await tryRun(dataDir, options);
       if (own !== undefined) return own;
       // Only `up` gives its port. Another short command may stop at any time, so we wait our turn.
-      const port = Number(await readFile(portFile(dataDir), "utf8").catch(() => ""));
-      if (!port) return undefined;
-      return { url: await urlOf(clusterFolder(dataDir), port), stop: async () => {} };
+      const url = await announcedUrl(dataDir);
+      return url === undefined ? undefined : { url, stop: async () => {} };
     }),
   );
 }
 
+/** The URL of the database of a running `up` or `dev`, or undefined if there is none. */
+export async function runningPostgresUrl(dataDir: string): Promise<string | undefined> {
+  const url = await announcedUrl(dataDir);
+  // After kill -9 the port file is still there, but the lock is free.
+  const lock = url === undefined ? undefined : await tryLock(resolve(dataDir), "up");
+  await lock?.release();
+  return lock === undefined ? url : undefined;
+}
+
+async function announcedUrl(dataDir: string): Promise<string | undefined> {
+  const port = Number(await readFile(portFile(dataDir), "utf8").catch(() => ""));
+  return port ? urlOf(clusterFolder(dataDir), port) : undefined;
+}
+
 /** Undefined if another process runs the database. */
-async function tryRun(dataDir: string, logger: Logger): Promise<EmbeddedPostgres | undefined> {
+async function tryRun(
+  dataDir: string,
+  options: EmbeddedOptions,
+): Promise<EmbeddedPostgres | undefined> {
   const lock = await tryLock(dataDir, "postgres");
   if (lock === undefined) return undefined;
   return holding(lock, async () => {
     await rm(portFile(dataDir), { force: true });
-    const cluster = await openCluster(dataDir, logger);
-    const { port, stop } = await supervise(cluster);
+    const cluster = await openCluster(dataDir, options.logger);
+    const { port, stop } = await supervise(cluster, options.port);
     try {
       return { url: await urlOf(cluster.folder, port), stop };
     } catch (error) {

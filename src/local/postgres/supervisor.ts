@@ -8,9 +8,10 @@ const RETRY_MS = 1000;
 /** Starts the server, and starts it again on the same port whenever it dies. */
 export async function supervise(
   cluster: Cluster,
+  fixedPort: number | undefined,
 ): Promise<{ port: number; stop(): Promise<void> }> {
   const { logger } = cluster;
-  let postmaster = await startPostmaster(cluster);
+  let postmaster = await startPostmaster(cluster, { port: fixedPort });
   const { port } = postmaster;
   let stopping = false;
   let restarting: Promise<void> | undefined;

@@ -1,0 +1,52 @@
+// The program of one service's process under `twotier dev`. It is started ahead of time, and loads
+// the kit while it waits to be told which service to run.
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+import "../../kit/index.js";
+import { startService } from "../../kit/app/start-service.js";
+import { StartupError } from "../../kit/core/errors.js";
+import { urlSettingOf } from "../../kit/remote/settings.js";
+import { withDatabase } from "../../local/admin.js";
+import { loadService } from "../load-module.js";
+import { runUntilSignal } from "../run-until-signal.js";
+import { listFiles } from "./files.js";
+import type { LoadedService } from "./service-process.js";
+
+try {
+  const [{ module, env }] = await once(process, "message");
+  for (const name of Object.keys(process.env)) delete process.env[name];
+  Object.assign(process.env, env);
+  const definition = await loadService(module);
+  const { name, service, migrations } = definition;
+  const folder = migrations && fileURLToPath(migrations);
+  process.send?.({
+    name,
+    urlSetting: urlSettingOf(service),
+    migrationsFolder: folder,
+  } satisfies LoadedService);
+
+  const [serviceUrls] = await once(process, "message");
+  Object.assign(process.env, serviceUrls);
+  await runUntilSignal(async (options) => {
+    if (folder !== undefined) refuseEmptyMigration(folder);
+    // A service normally starts even if a migration fails. Here the last good version should stay.
+    const schemas = migrations ? [{ name, folder: migrations }] : [];
+    await withDatabase(env.DATABASE_URL, schemas, options.logger, async (_database, applied) => {
+      if (applied.length > 0) options.logger.info({ applied }, "migrations applied");
+    });
+    const running = await startService(definition, options);
+    process.send?.(running.url);
+    return running;
+  });
+} catch (error) {
+  console.error(error instanceof StartupError ? error.message : error);
+  process.exitCode = 1;
+}
+process.stderr.write("", () => process.exit());
+
+/** An editor creates a new file empty. Once that was recorded as applied, its SQL would never run. */
+function refuseEmptyMigration(folder: string): void {
+  const empty = listFiles(folder, ".sql").find((file) => readFileSync(file, "utf8").trim() === "");
+  if (empty !== undefined) throw new StartupError(`${empty} is empty; write it or delete it`);
+}
