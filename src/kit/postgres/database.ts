@@ -1,13 +1,16 @@
+import type pg from "pg";
 import type { Logger } from "../core/logger.js";
 import type { Tracer } from "../core/tracer.js";
 import { createConnector } from "./connect/connector.js";
-import { type Connection, READ_ONLY } from "./connection.js";
+import { type Connection, READ_ONLY, type Run } from "./connection.js";
 import { readConnectionOptions } from "./connection-string/options.js";
 import { totalPoolSize } from "./connection-string/pool-size.js";
 import type { Warn } from "./connection-string/reader.js";
-import { sqlStateOf } from "./errors.js";
+import { sqlStateOf, withCallSite } from "./errors.js";
+import { clientInside, clientOn, createOrmPool } from "./orm-pool.js";
 import { createPool } from "./pool.js";
-import { inTransaction, runAlone, traced } from "./statements.js";
+import { traced } from "./spans.js";
+import { inTransaction, runAlone } from "./statements.js";
 
 export { asStatementError, databaseUnavailable, type StatementError } from "./errors.js";
 
@@ -19,10 +22,17 @@ export interface QueryOptions {
    * values: the server keeps it parsed and planned. No effect in a transaction or behind a pooler.
    */
   readonly prepare?: boolean;
+  /**
+   * For a statement with which a retry may find that its work is already done. The result is
+   * returned only when the synchronous standby, if there is one, has all that the statement saw.
+   * "ifNoRows" is for a write that returns the rows it changed, since a real change waits anyway.
+   * In a transaction, it is the commit that waits. Off by default.
+   */
+  readonly waitForReplication?: "always" | "ifNoRows";
 }
 
 /**
- * Runs SQL. Throws an `unavailable` DomainError when the database is away or too slow, and pg's
+ * Runs SQL. Throws an `unavailable` DomainError when the database is down or too slow, and pg's
  * own error when it refuses the statement. `int8` columns arrive as text.
  */
 export interface Queryable {
@@ -33,9 +43,24 @@ export interface Queryable {
   ): Promise<Row[]>;
 }
 
+/** An open transaction. It rejects statements once the function that received it has ended. */
+export interface Transaction extends Queryable {
+  /** Runs an ORM's queries in this transaction. The ORM's own transactions become savepoints. */
+  readonly pool: pg.Pool;
+}
+
+/** A service's connection pool. Statements have a time limit of 4 s by default. */
 export interface Database extends Queryable {
-  /** Runs at READ COMMITTED, unless its first statement is a SET TRANSACTION. */
-  transaction<Result>(work: (transaction: Queryable) => Promise<Result>): Promise<Result>;
+  /**
+   * Commits if `work` returns, and rolls back if it throws. Runs at READ COMMITTED, unless its first
+   * statement is a SET TRANSACTION.
+   */
+  transaction<Result>(work: (transaction: Transaction) => Promise<Result>): Promise<Result>;
+  /**
+   * The same connections in the shape of pg's Pool, for Kysely or Drizzle. It has `query`, `connect`
+   * and an `end` that does nothing. It has no cursors, and it ignores the names of statements.
+   */
+  readonly pool: pg.Pool;
   /** Whether the database answers. Settles within 1.5 s. */
   ping(): Promise<boolean>;
   poolUse(): { open: number; idle: number; waiting: number; limit: number };
@@ -61,8 +86,6 @@ const IDLE_MS = 60_000;
 const SHORTEST_WAIT_MS = 3000;
 const LONGEST_WAIT_MS = 30_000;
 
-type Work<Result> = (connection: Connection, query: Queryable["query"]) => Promise<Result>;
-
 /**
  * A connection pool that also works behind PgBouncer in transaction mode. It connects on first
  * use, and throws a StartupError at once if the connection string cannot be used.
@@ -70,7 +93,6 @@ type Work<Result> = (connection: Connection, query: Queryable["query"]) => Promi
 export function createDatabase(options: DatabaseOptions): Database {
   const { logger, tracer, env = process.env } = options;
   const wanted = readConnectionOptions(options.url, env, warnOnce(logger));
-  const defaultTimeoutMs = Math.min(wanted.queryTimeoutMs ?? Infinity, QUERY_TIMEOUT_MS);
   const everyHostMs = wanted.connectTimeoutMs * wanted.hosts.length;
   const total = totalPoolSize(options.url, options.poolSize, env);
   const size = options.share?.(total) ?? total;
@@ -81,45 +103,55 @@ export function createDatabase(options: DatabaseOptions): Database {
     idleMs: wanted.pool.idleMs ?? IDLE_MS,
     lifetimeMs: wanted.pool.lifetimeMs ?? Infinity,
     waitMs: Math.min(Math.max(everyHostMs, SHORTEST_WAIT_MS), LONGEST_WAIT_MS),
+    queryTimeoutMs: Math.min(wanted.queryTimeoutMs ?? Infinity, QUERY_TIMEOUT_MS),
     logger,
   });
 
-  async function withConnection<Result>(work: Work<Result>): Promise<Result> {
+  const runOn = ({ run }: Connection): Run =>
+    tracer?.isRecording() ? traced(tracer, wanted.database, run) : run;
+
+  async function withConnection<Result>(
+    work: (connection: Connection, run: Run) => Promise<Result>,
+  ): Promise<Result> {
     const connection = await pool.acquire();
-    const query: Queryable["query"] = (sql, values, queryOptions) =>
-      connection.run(
-        sql,
-        values,
-        queryOptions?.timeoutMs ?? defaultTimeoutMs,
-        queryOptions?.prepare,
-      );
     try {
-      return await work(connection, tracer?.isRecording() ? traced(tracer, query) : query);
+      return await work(connection, runOn(connection));
     } finally {
       pool.release(connection);
     }
   }
 
-  const queryOnce: Queryable["query"] = (sql, values, queryOptions) =>
-    withConnection((connection, query) => runAlone(connection, query, sql, values, queryOptions));
+  const runOnce: Run = (sql, values, runOptions) =>
+    withConnection((connection, run) => runAlone(connection, run, sql, values, runOptions));
 
   // A read-only server has written nothing, so the statement can safely go to the next host.
-  const queryAnyHost: Queryable["query"] = <Row extends object>(
-    ...statement: Parameters<Queryable["query"]>
-  ) =>
-    queryOnce<Row>(...statement).catch((error: Error) => {
-      if (sqlStateOf(error.cause) === READ_ONLY) return queryOnce<Row>(...statement);
+  const runOnAnyHost: Run = (...statement) =>
+    runOnce(...statement).catch((error: Error) => {
+      if (sqlStateOf(error.cause) === READ_ONLY) return runOnce(...statement);
       throw error;
     });
 
+  const transactionOn = (run: Run): Transaction => ({
+    query: queryWith(run),
+    pool: createOrmPool(async () => clientInside(run), pool.use),
+  });
+
+  async function checkOut(): Promise<pg.PoolClient> {
+    const connection = await pool.acquire();
+    return clientOn(connection, runOn(connection), () => pool.release(connection));
+  }
+
   return {
-    query: wanted.hosts.length > 1 ? queryAnyHost : queryOnce,
+    query: queryWith(wanted.hosts.length > 1 ? runOnAnyHost : runOnce),
     transaction: (work) =>
-      withConnection((connection, query) => inTransaction(connection, query, work)),
+      withConnection((connection, run) =>
+        inTransaction(connection, run, (runInside) => work(transactionOn(runInside))),
+      ),
+    pool: createOrmPool(checkOut, pool.use),
     ping: () =>
       settleWithin(
         PING_TIMEOUT_MS,
-        queryOnce("SELECT 1", [], { timeoutMs: PING_TIMEOUT_MS }).then(() => true),
+        runOnce("SELECT 1", [], { timeoutMs: PING_TIMEOUT_MS }).then(() => true),
       ),
     poolUse: pool.use,
     close: async () =>
@@ -127,6 +159,13 @@ export function createDatabase(options: DatabaseOptions): Database {
         PING_TIMEOUT_MS,
         pool.close().then(() => true),
       )),
+  };
+}
+
+function queryWith(run: Run): Queryable["query"] {
+  return function query(sql, values, options) {
+    const rows = run(sql, values, options).then((result) => result.rows);
+    return withCallSite(sql, rows, query);
   };
 }
 

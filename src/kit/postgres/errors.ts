@@ -1,5 +1,6 @@
 import pg from "pg";
-import { unavailable } from "../core/errors.js";
+import { DomainError, unavailable } from "../core/errors.js";
+import { unwrapOrmError } from "../core/orm-error.js";
 
 /** The server's refusal of a statement. `code` is its SQLSTATE. */
 export interface StatementError extends Error {
@@ -15,14 +16,54 @@ export interface StatementError extends Error {
 
 // SQLSTATE classes: connection, log-in, missing database, resources, operator, system; a read-only
 // server, which is what a primary becomes in a failover; and a transaction that ran out of time.
-const AWAY = /^(08|28|3D|53|57|58|25006|25P03|25P04)/;
+const UNAVAILABLE_SQLSTATES = /^(08|28|3D|53|57|58|25006|25P03|25P04)/;
+const PROTOCOL_VIOLATION = "08P01";
+// These parts of a server's error quote whole rows and keys.
+const FIELDS_WITH_VALUES = ["detail", "where"];
 
-/** The server's refusal of a statement, if that is what the error is. */
-export function asStatementError(error: unknown): StatementError | undefined {
-  // Not by class: a service may import another copy of twotier, and of pg, than the one that runs it.
-  const refusal: StatementError | undefined =
-    error instanceof Error && "severity" in error ? error : undefined;
-  return AWAY.test(refusal?.code ?? "08") ? undefined : refusal;
+/**
+ * Returns the error if PostgreSQL rejected a statement, as for a violated constraint, and undefined
+ * for an outage or any other error. It also looks inside the error that Drizzle wraps around it.
+ */
+export function asStatementError(thrown: unknown): StatementError | undefined {
+  const error = unwrapOrmError(thrown);
+  if (!isFromServer(error)) return undefined;
+  // PostgreSQL uses this code for a wrong number of parameters. PgBouncer uses it for all of its
+  // own failures, but never names a routine.
+  if (error.code === PROTOCOL_VIOLATION && error.routine !== undefined) return error;
+  return UNAVAILABLE_SQLSTATES.test(error.code ?? "08") ? undefined : error;
+}
+
+/** Not by class: a service may import another copy of twotier, and of pg, than the one that runs it. */
+export function isFromServer(error: unknown): error is pg.DatabaseError {
+  return error instanceof Error && "severity" in error;
+}
+
+/**
+ * Prepares a statement's failure for the log. It gets the statement's text, and the stack of the
+ * code that called `entry`, because pg's own stack shows only the socket's parser.
+ */
+export function withCallSite<Result>(
+  sql: string,
+  result: Promise<Result>,
+  entry: (...args: never[]) => unknown,
+): Promise<Result> {
+  // V8 formats the frames only if `stack` is read.
+  const site = { stack: "" };
+  Error.captureStackTrace(site, entry);
+  return result.catch((error: unknown) => {
+    if (!(error instanceof Error) || error instanceof DomainError) throw error;
+    // The logger writes enumerable fields only. The service's code can still read these.
+    for (const field of FIELDS_WITH_VALUES) {
+      if (Object.hasOwn(error, field)) Object.defineProperty(error, field, { enumerable: false });
+    }
+    const stack = site.stack.replace(/^.*/, () => String(error));
+    throw Object.assign(error, { statement: oneLine(String(sql)), stack });
+  });
+}
+
+export function oneLine(sql: string): string {
+  return sql.replace(/\s+/g, " ").trim();
 }
 
 export function sqlStateOf(error: unknown): string | undefined {

@@ -1,2 +1,7 @@
 /** The part of `twotier/server` that stores use. */
-export { asStatementError, type Database, type Queryable } from "./database.js";
+export {
+  asStatementError,
+  type Database,
+  type Queryable,
+  type Transaction,
+} from "./database.js";

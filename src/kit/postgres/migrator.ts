@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Database, Queryable } from "./database.js";
+import { findEditedFiles } from "./migrations/checksums.js";
 import { planIndex } from "./migrations/concurrent-index.js";
 import { explainFailure, isContention } from "./migrations/failure.js";
 import { readSteps, type Schema } from "./migrations/folder.js";
@@ -7,6 +8,9 @@ import { historyOf } from "./migrations/history.js";
 import type { Step } from "./migrations/steps.js";
 
 export type { Schema };
+
+export const EDITED_MIGRATION =
+  "a migration was edited after it was applied, and will not run again; put the change in a new file";
 
 const UNLIMITED = { timeoutMs: Number.POSITIVE_INFINITY };
 const POLL_MS = 50;
@@ -16,7 +20,13 @@ const LONGEST_PAUSE_MS = 1000;
 // soon and tries again.
 const TRANSACTION_SETTINGS = "SET LOCAL lock_timeout = '100ms'; SET LOCAL statement_timeout = 0";
 
-export interface MigrationEvents {
+export interface MigrationOptions {
+  /** Trusts the history of applied files only once a synchronous standby has it too. */
+  readonly waitForReplication?: boolean;
+  /** There are files to apply. */
+  onPending?(): void;
+  /** A file, named as `service/file`, has changed since it was applied. */
+  onEdited?(file: string): void;
   /** All that is left is indexes that only add speed, and they cannot be made at once. */
   onUsable?(): void;
   /** A file has to wait for a lock that a query holds. Called once for each wait. */
@@ -29,25 +39,29 @@ type Outcome = "applied" | "applied elsewhere" | "locked" | "building" | "blocke
 
 /**
  * Applies the files that have not run yet, in name order, and returns their names. With none to
- * apply it only reads. The usual libraries hold a session lock, which PgBouncer cannot carry.
+ * apply it needs only the right to read. The usual libraries hold a session lock, which PgBouncer cannot carry.
  */
 export async function migrate(
   database: Database,
   schema: Schema,
-  events: MigrationEvents = {},
+  options: MigrationOptions = {},
 ): Promise<string[]> {
   const steps = readSteps(schema);
   const history = historyOf(database, schema.name);
-  const pending = await history.pending(steps);
-  if (pending.length === steps.length) {
+  const pending = await history.pending(steps, options.waitForReplication);
+  if (pending.length > 0) options.onPending?.();
+  if (pending.length < steps.length) {
+    const edited = await findEditedFiles(database, history.table, steps);
+    for (const file of edited) options.onEdited?.(`${schema.name}/${file}`);
+  } else {
     const others = await history.elsewhere();
-    if (others.length > 0) events.onTablesElsewhere?.(others);
+    if (others.length > 0) options.onTablesElsewhere?.(others);
   }
   const applied: string[] = [];
 
   for (const [number, step] of pending.entries()) {
     const optional = pending.slice(number).every(({ index }) => index?.unique === false);
-    const onDelay = (): void => (optional ? events.onUsable?.() : undefined);
+    const onDelay = (): void => (optional ? options.onUsable?.() : undefined);
     let toldOfWait = false;
     for (let pause = POLL_MS; ; pause = Math.min(pause * 1.5, LONGEST_PAUSE_MS)) {
       const outcome = await tryStep(database, schema.name, step, onDelay).catch((error) => {
@@ -59,7 +73,7 @@ export async function migrate(
       if (outcome === "applied" || outcome === "applied elsewhere") break;
       if (pause === LONGEST_PAUSE_MS) {
         onDelay();
-        if (outcome === "blocked" && !toldOfWait) events.onBlocked?.(step.file);
+        if (outcome === "blocked" && !toldOfWait) options.onBlocked?.(step.file);
         toldOfWait ||= outcome === "blocked";
       }
       await sleep(pause);
@@ -98,7 +112,7 @@ async function advance(
   const history = historyOf(transaction, service);
   await transaction.query(TRANSACTION_SETTINGS);
   if (!(await history.tryLock())) return "locked";
-  if ((await history.pending([step])).length === 0) return "applied elsewhere";
+  if ((await history.pending([step], true)).length === 0) return "applied elsewhere";
   await history.create();
 
   const plan = step.index && (await planIndex(transaction, step.index));

@@ -15,6 +15,8 @@ export interface PoolOptions {
   readonly lifetimeMs: number;
   /** How long `acquire` may take. */
   readonly waitMs: number;
+  /** The time limit of a statement that has none of its own. */
+  readonly queryTimeoutMs: number;
   readonly logger: Logger;
 }
 
@@ -37,7 +39,9 @@ export function createPool(options: PoolOptions): Pool {
   const expiryOf = new Map<Connection, number>();
   const idle: { connection: Connection; since: number }[] = [];
   const waiters = createWaiters<Connection>(options.waitMs, () =>
-    databaseUnavailable(crowded ?? new Error(`no connection within ${options.waitMs} ms`)),
+    databaseUnavailable(
+      tooManyConnectionsError ?? new Error(`no connection within ${options.waitMs} ms`),
+    ),
   );
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
@@ -45,13 +49,14 @@ export function createPool(options: PoolOptions): Pool {
   let opening = 0;
   let pause: NodeJS.Timeout | undefined;
   /** The server's last word was that it has no room. */
-  let crowded: unknown;
+  let tooManyConnectionsError: unknown;
   let onEmpty: (() => void) | undefined;
 
   function grow(): void {
     if (pause !== undefined) return;
     // Attempts count against the server's limit, so several at once could all fail.
-    const wanted = crowded === undefined ? waiters.count() : Math.min(waiters.count(), 1);
+    const wanted =
+      tooManyConnectionsError === undefined ? waiters.count() : Math.min(waiters.count(), 1);
     while (opening < wanted && expiryOf.size + opening < options.size) void open();
   }
 
@@ -70,15 +75,18 @@ export function createPool(options: PoolOptions): Pool {
     opening++;
     try {
       const session = await options.connect(closing.signal);
-      const connection = createConnection(session, { onLost, onServerChanged });
+      const connection = createConnection(session, options.queryTimeoutMs, {
+        onLost,
+        onServerChanged,
+      });
       const limitMs = session.tookLastSlot ? LAST_SLOT_MS : options.lifetimeMs;
       const lifetimeMs = session.pooled ? Math.min(limitMs, POOLED_LIFETIME_MS) : limitMs;
       expiryOf.set(connection, performance.now() + lifetimeMs);
-      if (!session.tookLastSlot) crowded = undefined;
+      if (!session.tookLastSlot) tooManyConnectionsError = undefined;
       release(connection);
     } catch (error) {
-      crowded = sqlStateOf(error) === TOO_MANY_CONNECTIONS ? error : undefined;
-      if (crowded === undefined) waiters.next()?.reject(databaseUnavailable(error));
+      tooManyConnectionsError = sqlStateOf(error) === TOO_MANY_CONNECTIONS ? error : undefined;
+      if (tooManyConnectionsError === undefined) waiters.next()?.reject(databaseUnavailable(error));
       else pauseGrowth(randomInt(20, 100));
     }
     opening--;

@@ -6,7 +6,8 @@ import {
   databaseUnavailable,
 } from "./database.js";
 import { readSteps } from "./migrations/folder.js";
-import { migrate, type Schema } from "./migrator.js";
+import { EDITED_MIGRATION, migrate, type Schema } from "./migrator.js";
+import { createOrmPool } from "./orm-pool.js";
 
 const RETRY_MS = 1000;
 const INDEX_RETRY_MS = 60_000;
@@ -39,6 +40,8 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
   let failure: unknown;
   let lastWarning: string | undefined;
   let toldOfOtherSchemas = false;
+  let hadPendingFiles = false;
+  const editedFiles = new Set<string>();
   let retry: NodeJS.Timeout | undefined;
 
   function warnOnce(cause: string, message: string): void {
@@ -50,6 +53,16 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
     let usable = false;
     try {
       const applied = await migrate(database, schema, {
+        // An earlier attempt may have timed out after it committed. A start with nothing to apply
+        // does not wait, so that a service can serve reads while the standby is down.
+        waitForReplication: hadPendingFiles,
+        onPending() {
+          hadPendingFiles = true;
+        },
+        onEdited(file) {
+          if (!editedFiles.has(file)) logger.warn({ file }, EDITED_MIGRATION);
+          editedFiles.add(file);
+        },
         onUsable() {
           usable = true;
           // A build takes up a connection, so a pool of one cannot serve meanwhile.
@@ -87,6 +100,7 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
     query: (sql, values, queryOptions) =>
       migrated ? database.query(sql, values, queryOptions) : refuse(),
     transaction: (work) => (migrated ? database.transaction(work) : refuse()),
+    pool: createOrmPool(() => (migrated ? database.pool.connect() : refuse()), database.poolUse),
     ping: async () => migrated && database.ping(),
     poolUse: database.poolUse,
     close: () => {

@@ -1,92 +1,98 @@
-import type { Tracer } from "../core/tracer.js";
-import type { Connection } from "./connection.js";
-import type { Queryable } from "./database.js";
+import type pg from "pg";
+import type { Connection, Run } from "./connection.js";
 import { sqlStateOf } from "./errors.js";
 
 const WRITES = /\b(INSERT|UPDATE|DELETE|MERGE|TRUNCATE|CALL)\b/i;
 // The server's refusals of a statement, such as VACUUM, that cannot run in a transaction.
 const NEEDS_NO_TRANSACTION = ["25001", "2D000"];
 
+// A commit waits for the synchronous standby only if its transaction wrote to the write-ahead log
+// (WAL). The standby receives the WAL in order, so it then has every earlier commit too. An empty
+// logical message is a WAL record that needs no table and no special right.
+const WRITE_TO_WAL = `DO $$ BEGIN
+  IF current_setting('synchronous_standby_names') <> '' AND NOT pg_is_in_recovery() THEN
+    PERFORM pg_logical_emit_message(true, 'twotier', ''::text);
+  END IF;
+END $$`;
+
+/**
+ * Adds the option `waitForReplication`. A commit that timed out while it waited for the standby is
+ * visible on the primary, although a failover would lose it. A retry that finds this work writes
+ * nothing, so without the option it would report success at once. The wait has to use the
+ * statement's own connection, because another connection may already lead to the new primary.
+ */
+function withReplicationWait(run: Run): Run {
+  return (sql, values, options) => {
+    const result = run(sql, values, options);
+    if (options?.waitForReplication === undefined) return result;
+    return result.then(async (found) => {
+      if (options.waitForReplication === "always" || found.rows.length === 0) {
+        await run(WRITE_TO_WAL, [], { timeoutMs: options.timeoutMs });
+      }
+      return found;
+    });
+  };
+}
+
+export function beginStatement({ session }: Connection): string {
+  return session.pooled ? `BEGIN ISOLATION LEVEL READ COMMITTED;${session.localSettings}` : "BEGIN";
+}
+
 export async function inTransaction<Result>(
-  { session }: Connection,
-  query: Queryable["query"],
-  work: (transaction: Queryable) => Promise<Result>,
+  connection: Connection,
+  run: Run,
+  work: (runInside: Run) => Promise<Result>,
 ): Promise<Result> {
   let ended = false;
   // Work may outlive the transaction, as after a failed Promise.all. By then a statement would
   // commit alone, or join the transaction of another request.
-  const inside: Queryable["query"] = (sql, values, options) =>
-    ended ? Promise.reject(new Error("the transaction has ended")) : query(sql, values, options);
+  const runInside: Run = (sql, values, options) =>
+    ended ? Promise.reject(new Error("the transaction has ended")) : run(sql, values, options);
   try {
-    await query(
-      session.pooled ? `BEGIN ISOLATION LEVEL READ COMMITTED;${session.localSettings}` : "BEGIN",
-    );
-    const result = await work({ query: inside });
+    await run(beginStatement(connection));
+    const result = await work(withReplicationWait(runInside));
     ended = true;
-    await query("COMMIT");
+    await run("COMMIT");
     return result;
   } catch (error) {
     ended = true;
     // If the rollback fails too, the connection is dropped, which has the same effect.
-    await query("ROLLBACK").catch(() => {});
+    await run("ROLLBACK").catch(() => {});
     throw error;
   }
 }
 
 /** Runs a statement that is no part of a transaction. */
-export function runAlone<Row extends object>(
+export function runAlone(
   connection: Connection,
-  query: Queryable["query"],
-  ...statement: Parameters<Queryable["query"]>
-): Promise<Row[]> {
+  run: Run,
+  ...statement: Parameters<Run>
+): Promise<pg.QueryResult> {
   const [sql, , options] = statement;
-  const run = (): Promise<Row[]> => query<Row>(...statement);
-  if (connection.session.pooled) return behindPooler(connection, query, sql, run);
-  return options?.timeoutMs === Infinity ? withoutServerLimit(query, run) : run();
-}
+  const { pooled, localSettings } = connection.session;
+  const send = (): Promise<pg.QueryResult> => withReplicationWait(run)(...statement);
+  if (!pooled) return options?.timeoutMs === Infinity ? withoutServerLimit(run, send) : send();
 
-/** A role's statement_timeout would end every long index build, which cannot use SET LOCAL. */
-async function withoutServerLimit<Result>(
-  query: Queryable["query"],
-  run: () => Promise<Result>,
-): Promise<Result> {
-  const [before] = await query<{ statement_timeout: string }>("SHOW statement_timeout");
-  await query("SET statement_timeout = 0");
-  try {
-    return await run();
-  } finally {
-    const restore = "SELECT set_config('statement_timeout', $1, false)";
-    // If this fails, the connection is dropped.
-    await query(restore, [before?.statement_timeout]).catch(() => {});
-  }
-}
-
-/**
- * Behind a pooler, a lone statement needs a transaction in two cases. Our settings last only that
- * long. And a write that times out in the pooler's queue cannot be cancelled: it runs when its
- * turn comes, and only the missing COMMIT keeps it from taking effect.
- */
-function behindPooler<Result>(
-  connection: Connection,
-  query: Queryable["query"],
-  sql: string,
-  run: () => Promise<Result>,
-): Promise<Result> {
-  if (connection.session.localSettings === "" && !WRITES.test(sql)) return run();
-  return inTransaction(connection, query, run).catch((error: unknown) => {
-    if (NEEDS_NO_TRANSACTION.includes(sqlStateOf(error) ?? "")) return run();
+  // Behind a pooler, a lone statement needs a transaction in three cases. Our settings last only
+  // that long. The wait for replication has to reach the same server. And a write that times out in
+  // the pooler's queue cannot be cancelled: it runs when its turn comes, and only the missing
+  // COMMIT keeps it from taking effect.
+  if (localSettings === "" && !options?.waitForReplication && !WRITES.test(sql)) return send();
+  return inTransaction(connection, run, send).catch((error: unknown) => {
+    if (NEEDS_NO_TRANSACTION.includes(sqlStateOf(error) ?? "")) return send();
     throw error;
   });
 }
 
-/** The span holds the statement and never its values. */
-export function traced(tracer: Tracer, query: Queryable["query"]): Queryable["query"] {
-  return (sql, values, options) => {
-    const name = /\b(INSERT|UPDATE|DELETE|SELECT|BEGIN|COMMIT|ROLLBACK)\b/.exec(sql)?.[1] ?? "SQL";
-    const attributes = {
-      "db.system.name": "postgresql",
-      "db.query.text": sql.replace(/\s+/g, " ").trim(),
-    };
-    return tracer.clientSpan(name, attributes, () => query(sql, values, options));
-  };
+/** A role's statement_timeout would end every long index build, which cannot use SET LOCAL. */
+async function withoutServerLimit<Result>(run: Run, send: () => Promise<Result>): Promise<Result> {
+  const { rows } = await run("SHOW statement_timeout");
+  await run("SET statement_timeout = 0");
+  try {
+    return await send();
+  } finally {
+    const restore = "SELECT set_config('statement_timeout', $1, false)";
+    // If this fails, the connection is dropped.
+    await run(restore, [rows[0]?.statement_timeout]).catch(() => {});
+  }
 }

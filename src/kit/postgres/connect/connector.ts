@@ -56,8 +56,10 @@ export function createConnector(
             );
             return { ...session, avoidHost: () => avoid(host, address) };
           } catch (error) {
-            // As in libpq, a server's refusal is final unless it is only starting or stopping.
-            const refused = error instanceof pg.DatabaseError && !error.code?.startsWith("57P");
+            // As in libpq, a server's refusal is final unless it is only starting or stopping. An
+            // error of class 08 is not final either: a pooler sends it when its server is down.
+            const refused =
+              error instanceof pg.DatabaseError && !/^(08|57P)/.test(error.code ?? "");
             if (refused && !host.guessed) throw error;
             note(error as Error);
             avoid(host, address);

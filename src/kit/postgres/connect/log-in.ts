@@ -36,6 +36,7 @@ export async function logIn(
     sslnegotiation: "postgres",
     enableChannelBinding: canBind,
     user: options.user,
+    database: options.database,
     password() {
       const password = options.password(host);
       if (password) return password;

@@ -8,7 +8,8 @@ import { type Parameters, parseConnectionString, splitAt } from "./parse.js";
 const REGULAR = `host hostaddr port user password passfile service options connect_timeout
   client_encoding target_session_attrs load_balance_hosts channel_binding require_auth requirepeer
   requiressl gssencmode sslmode sslnegotiation sslrootcert sslcert sslkey sslpassword sslcertmode
-  sslcrl sslcrldir sslsni ssl_min_protocol_version ssl_max_protocol_version datestyle`.split(/\s+/);
+  sslcrl sslcrldir sslsni ssl_min_protocol_version ssl_max_protocol_version datestyle
+  geqo`.split(/\s+/);
 const VARIABLES: Readonly<Record<string, string>> = {
   ...Object.fromEntries(
     REGULAR.map((name) => [name, `PG${name.replaceAll("_", "").toUpperCase()}`]),
@@ -39,8 +40,10 @@ export function gatherParameters(text: string, env: NodeJS.ProcessEnv): Paramete
     ];
     for (const [name, value] of readService(service, files)) fillIn(name, value);
   }
+  // This is libpq's spelling. PGCONNECTTIMEOUT, which earlier releases read, follows with the rest.
+  fillIn("connect_timeout", env.PGCONNECT_TIMEOUT);
   for (const [name, variable] of Object.entries(VARIABLES)) {
-    const isSetting = name === "timezone" || name === "datestyle";
+    const isSetting = ["timezone", "datestyle", "geqo"].includes(name);
     if (!isSetting || env[variable]?.toLowerCase() !== "default") fillIn(name, env[variable]);
   }
   fillIn("sslmode", parameters.get("requiressl") === "1" ? "require" : undefined);

@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -7,7 +8,10 @@ import { type Step, stepsOf } from "./steps.js";
 /** A service's migrations. Each name has its own history, so services may share a database. */
 export interface Schema {
   readonly name: string;
-  readonly folder: URL;
+  /** Undefined for a service that has only the kit's tables. */
+  readonly folder: URL | undefined;
+  /** The migrations of the kit's own tables. They run first, and share the service's history. */
+  readonly builtIn?: readonly { readonly file: string; readonly sql: string }[];
 }
 
 /**
@@ -15,6 +19,10 @@ export interface Schema {
  * of the original, so a released file can stay as it is.
  */
 export function readSteps(schema: Schema): Step[] {
+  const builtIn = (schema.builtIn ?? []).flatMap(({ file, sql }) =>
+    stepsOf(file, sql, checksumOf(sql)),
+  );
+  if (schema.folder === undefined) return builtIn;
   const folder = fileURLToPath(schema.folder);
   const files = explained(`the migrations folder of ${schema.name} cannot be read`, () =>
     readdirSync(folder).filter((name) => name.endsWith(".sql")),
@@ -22,13 +30,25 @@ export function readSteps(schema: Schema): Step[] {
   if (files.length === 0) {
     throw new StartupError(`the migrations folder of ${schema.name} has no .sql file: ${folder}`);
   }
-  return files.sort().flatMap((file) =>
+  const own = files.sort().flatMap((file) =>
     explained(`migration ${schema.name}/${file} cannot be read`, () => {
       const replacement = join(folder, "replacements", file);
-      const text = readFileSync(existsSync(replacement) ? replacement : join(folder, file), "utf8");
-      return stepsOf(file, text.replace(/^\uFEFF/, ""));
+      const original = readText(join(folder, file));
+      const text = existsSync(replacement) ? readText(replacement) : original;
+      // The checksum is the original's, because adding a replacement is not an edit.
+      return stepsOf(file, text, checksumOf(original));
     }),
   );
+  return [...builtIn, ...own];
+}
+
+/** A checkout on Windows has other line ends, and must give the same checksum. */
+function checksumOf(text: string): string {
+  return createHash("sha256").update(text.replaceAll("\r\n", "\n")).digest("hex");
+}
+
+function readText(path: string): string {
+  return readFileSync(path, "utf8").replace(/^\uFEFF/, "");
 }
 
 function explained<Result>(problem: string, read: () => Result): Result {

@@ -1,4 +1,5 @@
 import type { Queryable } from "../database.js";
+import { storeChecksums } from "./checksums.js";
 import type { Step } from "./steps.js";
 
 // Older versions hold this lock alone for all their migrations. Sharing it keeps them out, and
@@ -20,8 +21,10 @@ const FIND = `
  * for finished steps and for a claim.
  */
 export interface History {
-  /** Only reads. */
-  pending(steps: readonly Step[]): Promise<Step[]>;
+  /** The table's name, quoted. */
+  readonly table: string;
+  /** Needs only the right to read. */
+  pending(steps: readonly Step[], waitForReplication?: boolean): Promise<Step[]>;
   /** The other schemas in which the service has a history. */
   elsewhere(): Promise<string[]>;
   /** Takes the service's lock until the transaction ends, if it is free. */
@@ -39,9 +42,12 @@ export function historyOf(database: Queryable, service: string): History {
     (await database.query(sql, values)).length > 0;
 
   return {
-    async pending(steps) {
+    table,
+    async pending(steps, waitForReplication) {
       if (!(await hasRow(FIND, [table]))) return [...steps];
-      const rows = await database.query<{ name: string }>(`SELECT name FROM ${table}`);
+      const rows = await database.query<{ name: string }>(`SELECT name FROM ${table}`, [], {
+        waitForReplication: waitForReplication ? "always" : undefined,
+      });
       const done = new Set(rows.map(({ name }) => name));
       return steps.filter(({ file, key }) => !done.has(file) && !done.has(key));
     },
@@ -63,12 +69,14 @@ export function historyOf(database: Queryable, service: string): History {
       if (await hasRow(FIND, [table])) return;
       await database.query(`CREATE TABLE ${table} (
         name text PRIMARY KEY,
-        applied_at timestamptz NOT NULL DEFAULT now()
+        applied_at timestamptz NOT NULL DEFAULT now(),
+        checksum text
       )`);
     },
-    async record({ file, key }) {
+    async record({ file, key, checksum }) {
       await database.query(`INSERT INTO ${table} (name) VALUES ($1)`, [key]);
       if (key !== file) return;
+      await storeChecksums(database, table, [{ file, checksum }]);
       await database.query(`DELETE FROM ${table} WHERE starts_with(name, $1)`, [`${file}#`]);
     },
     tryClaim: ({ file }) =>

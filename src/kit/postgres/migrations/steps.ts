@@ -15,6 +15,8 @@ export interface Step {
   /** Its name in the history. A file's last step has the name of the file. */
   readonly key: string;
   readonly sql: string;
+  /** The checksum of the whole file. */
+  readonly checksum: string;
   /** The line of the file on which `sql` begins. */
   readonly line: number;
   readonly index?: IndexDefinition;
@@ -31,7 +33,7 @@ const NAME_ON_TABLE = new RegExp(
 );
 
 /** Cuts a migration file at its CREATE INDEX CONCURRENTLY statements. */
-export function stepsOf(file: string, text: string): Step[] {
+export function stepsOf(file: string, text: string, checksum: string): Step[] {
   const parts: { start: number; end: number; index?: IndexDefinition }[] = [];
   for (const { start, end, code } of statementsOf(text)) {
     const index = indexOf(code);
@@ -44,7 +46,7 @@ export function stepsOf(file: string, text: string): Step[] {
     const sql = text.slice(start, end);
     // With the checksum, a step that is edited after a later one failed runs again.
     const key = number === parts.length - 1 ? file : `${file}#${number + 1}-${crc32(sql)}`;
-    return { file, key, sql, line: text.slice(0, start).split("\n").length, index };
+    return { file, key, sql, checksum, line: text.slice(0, start).split("\n").length, index };
   });
 }
 

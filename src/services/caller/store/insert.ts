@@ -26,6 +26,14 @@ const INSERT = `
 const UNIQUE_KEYS = ["id", "id, created_at"];
 const NO_SUCH_KEY = "42P10";
 
+/** Gives one row if it inserted any. */
+const insertOnce = (key: string): string => `
+  WITH inserted AS (${INSERT} ON CONFLICT (${key}) DO NOTHING RETURNING 1)
+  SELECT FROM inserted LIMIT 1`;
+
+// The journal drops a batch once it is stored, so a replay must wait for the standby too.
+const CONFIRM_REPLAY = { waitForReplication: "ifNoRows" } as const;
+
 // For a partitioned table without a key. The lock keeps a replay from racing the first attempt.
 const ONE_AT_A_TIME = "SELECT pg_advisory_xact_lock('call_logs'::regclass::oid::integer, 0)";
 const INSERT_IF_ABSENT = `${INSERT}
@@ -41,7 +49,7 @@ export function createCallInserter(database: Database): InsertCalls {
   async function insert(columns: unknown[]): Promise<unknown> {
     for (const key of keys) {
       try {
-        return await database.query(`${INSERT} ON CONFLICT (${key}) DO NOTHING`, columns);
+        return await database.query(insertOnce(key), columns, CONFIRM_REPLAY);
       } catch (error) {
         if (asStatementError(error)?.code !== NO_SUCH_KEY) throw error;
         keys = keys.filter((other) => other !== key);
@@ -49,7 +57,7 @@ export function createCallInserter(database: Database): InsertCalls {
     }
     return database.transaction(async (transaction) => {
       await transaction.query(ONE_AT_A_TIME);
-      await transaction.query(INSERT_IF_ABSENT, columns);
+      await transaction.query(INSERT_IF_ABSENT, columns, { waitForReplication: "always" });
     });
   }
 

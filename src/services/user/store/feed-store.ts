@@ -28,9 +28,9 @@ const PUBLISH = `
 export function createFeedStore(database: Queryable): FeedStore {
   let newest: Published | undefined;
 
-  async function publishBatch(): Promise<Published> {
+  async function publishBatch(waitForReplication?: "always"): Promise<Published> {
     const values = [PUBLISH_BATCH, newest?.id, newest?.head, newest?.headAt];
-    const [state] = await database.query<Published>(PUBLISH, values);
+    const [state] = await database.query<Published>(PUBLISH, values, { waitForReplication });
     if (state !== undefined) return state;
     const cause = new Error("user_feed has no row, as in the middle of a restore");
     throw new DomainError("unavailable", "DATABASE_UNAVAILABLE", "the database is unavailable", {
@@ -42,7 +42,11 @@ export function createFeedStore(database: Queryable): FeedStore {
   return {
     async publish() {
       for (;;) {
-        const state = await publishBatch();
+        let state = await publishBatch();
+        // Events that this statement did not move may come from a commit that timed out while it
+        // waited for the standby. Readers must not hear of them while a failover could lose them.
+        const isNews = state.id !== newest?.id || state.head > newest.head;
+        if (isNews && state.moved === 0) state = await publishBatch("always");
         if (state.rewound) {
           // A restore or a failover lost events, and their positions will be given out again. A new
           // id makes every replica refuse the old tokens.

@@ -4,6 +4,8 @@ import type { Holder, ImportStore } from "../domain/import.js";
 import { textColumnsOf } from "./columns.js";
 
 const PATIENT = { timeoutMs: 60_000 };
+// Users that are "already there" may come from a run that timed out after it committed.
+const CONFIRMED = { ...PATIENT, waitForReplication: "always" } as const;
 const DEADLOCK = "40P01";
 const UNIQUE_KEYS = ["users_pkey", "users_username_unique", "users_email_unique"];
 
@@ -27,7 +29,7 @@ const RAISE_IDS = `
 
 export function createImportStore(database: Queryable): ImportStore {
   return {
-    holdersOf: (users) => holdersIn(database, "users", users),
+    holdersOf: (users) => holdersIn(database, "users", users, CONFIRMED),
     async addAll(users) {
       const ids = users.flatMap(({ id }) => id ?? []);
       // First, so that neither a kill nor a create in between leaves an id to be drawn again.
@@ -82,6 +84,7 @@ function holdersIn(
   database: Queryable,
   table: string,
   users: readonly NewUser[],
+  options: typeof PATIENT = PATIENT,
 ): Promise<Holder[]> {
   const probe = (column: string, values: string): string => `
     SELECT found.* FROM unnest(${values}) AS given (value), LATERAL (
@@ -99,7 +102,7 @@ function holdersIn(
       users.map(({ email }) => email.key),
       users.flatMap(({ id }) => id ?? []),
     ],
-    PATIENT,
+    options,
   );
 }
 

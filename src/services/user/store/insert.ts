@@ -62,7 +62,10 @@ export function insertUserOnce(
     );
     if (claimed.length === 0) {
       const sql = `SELECT user_id AS "userId", fingerprint FROM user_create_requests WHERE key = $1`;
-      return (await transaction.query<EarlierCreate>(sql, [claim.key]))[0] as EarlierCreate;
+      const [earlier] = await transaction.query<EarlierCreate>(sql, [claim.key], {
+        waitForReplication: "always",
+      });
+      return earlier as EarlierCreate;
     }
     const outcome = await insertUser(transaction, texts);
     // A refused request leaves its key free for a corrected one.
@@ -87,7 +90,11 @@ async function insertRows(
       Number(one.key > other.key) - Number(one.key < other.key),
   );
   const sql = users.length === 1 ? INSERT_ONE : INSERT_MANY;
-  const records = await database.query<UserRecord>(sql, textColumnsOf(sorted), { prepare: true });
+  const records = await database.query<UserRecord>(sql, textColumnsOf(sorted), {
+    prepare: true,
+    // The holder of a taken name may be this request's own earlier attempt.
+    waitForReplication: "ifNoRows",
+  });
   const unclaimed = new Map(records.map((record) => [record.username, record]));
   return users.map(({ username, email, fullName }) => {
     const record = unclaimed.get(username.text);

@@ -29,6 +29,9 @@ const DELETE_USER = `
   )
   INSERT INTO user_outbox (type, user_id) SELECT 'deleted', id FROM deleted RETURNING 1`;
 
+// A write that finds no user may be a retry, and its client takes the 404 or 412 to mean "done".
+const CONFIRM_MISS = { waitForReplication: "ifNoRows" } as const;
+
 const DEADLOCK = "40P01";
 const takenBy: Readonly<Record<string, Taken>> = {
   users_username_unique: { taken: ["username"] },
@@ -51,7 +54,9 @@ export function createUserStore(database: Database): UserStore {
   ): Promise<UserRecord | Taken | undefined> {
     const texts = userFields.flatMap((field) => [changes[field]?.text, changes[field]?.key]);
     try {
-      return (await database.query<UserRecord>(UPDATE_USER, [id, versions, ...texts]))[0];
+      return (
+        await database.query<UserRecord>(UPDATE_USER, [id, versions, ...texts], CONFIRM_MISS)
+      )[0];
     } catch (error) {
       const refusal = asStatementError(error);
       // Two users that swap names wait for each other, and PostgreSQL ends one of the updates.
@@ -77,7 +82,8 @@ export function createUserStore(database: Database): UserStore {
     }),
     getMany,
     update,
-    delete: async (id, versions) => (await database.query(DELETE_USER, [id, versions])).length > 0,
+    delete: async (id, versions) =>
+      (await database.query(DELETE_USER, [id, versions], CONFIRM_MISS)).length > 0,
     list: createUserLister(database),
   };
 }
