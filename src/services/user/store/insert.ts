@@ -41,7 +41,7 @@ export async function insertUsers(
   }
 }
 
-async function insertUser(database: Queryable, texts: UserTexts): Promise<Outcome> {
+export async function insertUser(database: Queryable, texts: UserTexts): Promise<Outcome> {
   const [record] = await insertRows(database, [texts]);
   return record ?? findTaken(database, texts);
 }
