@@ -2,6 +2,7 @@ import cluster from "node:cluster";
 import { constants } from "node:os";
 import type { AppOptions } from "../kit/app/start-app.js";
 import type { Logger } from "../kit/core/logger.js";
+import { unwrapOrmError } from "../kit/core/orm-error.js";
 import { optionsFromEnvironment } from "./environment.js";
 import { tuneHeap } from "./heap.js";
 
@@ -47,6 +48,6 @@ function firstSignal(): Promise<string> {
 function logUncaughtErrors(logger: Logger): void {
   // Node also raises unhandled rejections as this event.
   process.on("uncaughtException", (error, origin) => {
-    logger.error({ err: error, origin }, "uncaught error");
+    logger.error({ err: unwrapOrmError(error), origin }, "uncaught error");
   });
 }

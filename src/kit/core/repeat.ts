@@ -1,6 +1,7 @@
 import { toDomainError } from "./error-mapping.js";
 import { causeOf, StartupError } from "./errors.js";
 import type { Logger } from "./logger.js";
+import { unwrapOrmError } from "./orm-error.js";
 
 export interface Chore {
   /** Names the work in the log, as in "<name> failed". */
@@ -48,7 +49,7 @@ export function repeat({ name, everyMs, logger, run }: Chore): () => Promise<voi
     if (failure === lastFailure) return;
     lastFailure = failure;
     if (failure === "outage") logger.warn({ cause: causeOf(error) }, `${name} failed`);
-    else logger.error({ err: error }, `${name} failed`);
+    else logger.error({ err: unwrapOrmError(error) }, `${name} failed`);
   }
 
   const timer = setTimeout(() => {
