@@ -112,3 +112,13 @@ test("export, then import with --keep-ids, gives the same users", async () => {
     { id: "9007199254740994" },
   ]);
 });
+
+test("stray quotes that hide users fail the import", async () => {
+  const database = await emptyDatabase();
+  const file = 'username,email,notes\nbo,bo@x,"big\nal,al@x,\numa,uma@x,27"\nzed,zed@x,\n';
+  expect(await database.import(file)).toMatchObject({
+    code: 1,
+    stdout: "imported 1, skipped 0 already there, refused 1\n",
+    stderr: expect.stringContaining("line 2: a cell in quotes runs on to line 4"),
+  });
+});

@@ -2,31 +2,8 @@ import { stringify } from "csv-stringify/sync";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { readTime, timeZoneNamed } from "../../../src/services/user/domain/given-time.js";
-import { readUsers } from "../../../src/services/user/files/read-users.js";
 import { fileFormats } from "../../../src/services/user/files/write-users.js";
-
-/** Each row as "line: username/email/full name" or "line: fault", then the error if there is one. */
-async function read(file: string | Buffer, options = {}, pieceSize = 65_536) {
-  const bytes = Buffer.from(file);
-  async function* pieces() {
-    for (let at = 0; at < bytes.length; at += pieceSize) yield bytes.subarray(at, at + pieceSize);
-  }
-  const [rows, notes]: string[][] = [[], []];
-  try {
-    const note = (message: string) => notes.push(message);
-    for await (const piece of readUsers(pieces(), {
-      columns: {},
-      keepIds: false,
-      note,
-      ...options,
-    }))
-      for (const { line, user, fault } of piece)
-        rows.push(`${line}: ${fault ?? `${user.username}/${user.email}/${user.full_name}`}`);
-  } catch (error) {
-    rows.push(error.message);
-  }
-  return { rows, notes, users: rows.map((row) => row.replace(/^\d+: /, "")) };
-}
+import { read } from "./read-file.js";
 
 const USERS = ["ada/a@x/Ada L", "007/h@x/Hélène O’B"];
 const CSV = "username,email,full_name\nada,a@x,Ada L\n007,h@x,Hélène O’B\n";
@@ -184,7 +161,7 @@ test("says what it leaves out or interprets", async () => {
 test.each([
   ["a,a@x,Ada", /^line 2: has fewer cells/],
   ["a,a@x,Lovelace, Ada,", /^line 2: has more cells/],
-  ['a,a@x,A,"B\nb,b@x,B,5"', /^line 2: .*may be other users/],
+  ['a,a@x,A,"B\nb,B,b@x,5"', /^line 2: .*may be other users/],
   ["a,a@x,NULL,\nb,b@x,\\N,", /^line 2: full_name "NULL" may stand for no value/],
   ["1.23457E+11,a@x,A,", /^line 2: username .* rounded/],
   ['="007",a@x,A,', /^line 2: username .* quotes/],

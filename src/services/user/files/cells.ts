@@ -11,11 +11,10 @@ export interface TableRow {
   readonly cells: string[] | undefined;
 }
 
-/** The cells of a row. "open" if it ends inside quotes, and "broken" if text follows a closing one. */
-export function splitCells(
-  row: string,
-  { separator, quote }: Dialect,
-): string[] | "open" | "broken" {
+/** A row is "open" if it ends inside quotes, and "broken" if text follows a closing quote. */
+type Cells = string[] | "open" | "broken";
+
+export function splitCells(row: string, { separator, quote }: Dialect): Cells {
   if (!row.includes(quote)) return row.split(separator);
   const cells: string[] = [];
   for (let start = 0; start <= row.length; ) {
@@ -32,7 +31,7 @@ export function splitCells(
       end = cellEndFrom(closing);
       if (row.slice(closing + 1, end).trim() === "")
         cell = row.slice(opening + 1, closing).replaceAll(quote + quote, quote);
-      // Much TSV knows no quotes, so there `"Bob" Smith` is text.
+      // Many programs write TSV without quoting, so between tabs `"Bob" Smith` is plain text.
       else if (separator !== "\t" || /[\t\n]/.test(row.slice(opening, end))) return "broken";
     }
     cells.push(cell);
@@ -48,40 +47,63 @@ function closingQuote(text: string, quote: string, from: number): number {
 }
 
 /**
- * The rows of a table from a line on. A stray quote costs one line: reading goes on at the next.
- * csv-parse would stop there, or with its lenient options lose the rows up to the next quote.
+ * Splits a table into rows, from `firstLine` on. A line with a stray quote is rejected, and reading
+ * continues at the next line. csv-parse would stop there, or in its lenient mode lose every row up
+ * to the next quote. Each line is parsed at most three times, so the time is linear.
  */
 export async function* tableRowsOf(
   text: Text,
   dialect: Dialect,
   firstLine: number,
 ): AsyncGenerator<TableRow[]> {
-  let line = 1;
-  // The lines of a row whose quotes are still open.
-  let held: string[] = [];
-  let heldLength = 0;
+  // The lines of the current row, by line number. Each of them ends inside quotes.
+  const pending = new Map<number, string>();
+  let pendingLength = 0;
+  let rowStart = Math.max(firstLine, 1);
+  let linesRead = 0;
 
-  function* add(next: string): Generator<TableRow> {
-    if (line < firstLine) return void line++;
-    held.push(next);
-    heldLength += next.length + 1;
-    const isStillOpen = held.length > 1 && splitCells(dialect.quote + next, dialect) === "open";
-    const cells = isStillOpen ? "open" : splitCells(held.join("\n"), dialect);
-    if (cells === "broken" || heldLength > MAX_ROW_LENGTH + 1) yield* dropFirstLine();
-    else if (cells !== "open") {
-      yield { line, cells };
-      line += held.length;
-      [held, heldLength] = [[], 0];
+  function* add(line: string): Generator<TableRow> {
+    if (++linesRead < firstLine) return;
+    if (pending.size > 0) {
+      // Whether this line closes the open quote does not depend on the lines before it.
+      const ending = splitCells(`${dialect.quote}\n${line}`, dialect);
+      while (
+        pending.size > 0 &&
+        (ending === "broken" || pendingLength + line.length > MAX_ROW_LENGTH)
+      )
+        yield* rejectFirstLine();
+      if (pending.size > 0 && ending === "open") return hold(line);
+    }
+    const cells = splitCells([...pending.values(), line].join("\n"), dialect);
+    if (cells === "open") return hold(line);
+    yield rowAt(rowStart, cells);
+    pending.clear();
+    [pendingLength, rowStart] = [0, linesRead + 1];
+  }
+
+  function hold(line: string): void {
+    pending.set(linesRead, line);
+    pendingLength += line.length + 1;
+  }
+
+  /** The later lines become rows of their own, up to the next one that opens a quote. */
+  function* rejectFirstLine(): Generator<TableRow> {
+    for (let cells: Cells = "broken"; cells !== "open"; ) {
+      pendingLength -= (pending.get(rowStart) ?? "").length + 1;
+      pending.delete(rowStart);
+      yield rowAt(rowStart++, cells);
+      const line = pending.get(rowStart);
+      if (line === undefined) return;
+      cells = splitCells(line, dialect);
     }
   }
 
-  function* dropFirstLine(): Generator<TableRow> {
-    const later = held.slice(1);
-    [held, heldLength] = [[], 0];
-    yield { line: line++, cells: undefined };
-    for (const next of later) yield* add(next);
-  }
+  for await (const lines of linesOf(text)) yield lines.flatMap((line) => [...add(line)]);
+  const lastRows: TableRow[] = [];
+  while (pending.size > 0) for (const row of rejectFirstLine()) lastRows.push(row);
+  if (lastRows.length > 0) yield lastRows;
+}
 
-  for await (const lines of linesOf(text)) yield lines.flatMap((next) => [...add(next)]);
-  while (held.length > 0) yield [...dropFirstLine()];
+function rowAt(line: number, cells: string[] | "broken"): TableRow {
+  return { line, cells: cells === "broken" ? undefined : cells };
 }

@@ -2,10 +2,13 @@ import { fold } from "../domain/fold.js";
 import type { GivenField, GivenUser } from "../domain/given-user.js";
 import { type ReadOptions, shown } from "./reading.js";
 
-/** For each field, the positions of the columns that hold it. */
-export type Columns = Readonly<Record<GivenField, readonly number[]>>;
+/** The positions of the columns that hold each field. Several columns of one field are joined. */
+export interface Columns extends Readonly<Record<GivenField, readonly number[]>> {
+  /** Other columns that hold a full name. A row whose name is empty takes the first that is not. */
+  readonly otherNames: readonly (readonly number[])[];
+}
 
-// A field's own names, and then those that count only where a file has none of these.
+// The headings of each field, best first. A pattern is used only if no earlier one matches.
 const HEADINGS: Readonly<Record<GivenField, readonly RegExp[]>> = {
   username: [
     /^usernames?$/,
@@ -16,8 +19,12 @@ const HEADINGS: Readonly<Record<GivenField, readonly RegExp[]>> = {
     /^(mail|mailaddress|emailaddr|emailadresse|useremail|primaryemail|courriel|adressee?mail|correo|correoelectronico)$/,
   ],
   full_name: [/^fullnames?$/, /^(displayname|realname|nomcomplet|nombrecompleto)$/],
-  id: [/^id$/, /^userid$/],
-  created_at: [/^createdat$/, /^(created|createdon|createtime|createddate|datecreated)$/],
+  id: [/^id$/, /^userid$/, /^pk$/],
+  created_at: [
+    /^createdat$/,
+    /^(created|createdon|createtime|createddate|datecreated)$/,
+    /^datejoined$/,
+  ],
   updated_at: [/^updatedat$/, /^(updated|updatedon|updatetime|modified|modifiedat|lastmodified)$/],
 };
 const NAME_PARTS = [
@@ -26,58 +33,103 @@ const NAME_PARTS = [
   /^((last|family|sur|nach)name|nom)$/,
 ];
 
+// The keys under which other systems nest a user's fields, such as Django's `fields.email`.
+export const WRAPPER = /^(fields|attributes|profile|properties|traits|_source|name)\./i;
+// Import templates add a label to a heading, as in "Email Address [Required]".
+const LABEL = /[[(](required|optional)[\])]\s*$/i;
+
 export const givenFields = Object.keys(HEADINGS) as readonly GivenField[];
+const REQUIRED_FIELDS: readonly GivenField[] = ["username", "email", "id"];
 const KEPT_FIELDS: readonly GivenField[] = ["id", "created_at", "updated_at"];
 
-/** A heading without its case, accents, spaces and punctuation. */
+/** Normalizes a heading by removing its case, accents, spaces and punctuation. */
 function bare(heading: string): string {
   return fold(heading.slice(0, 200))
     .normalize("NFD")
     .replace(/[^\p{L}\p{N}]/gu, "");
 }
 
-/** The positions of the headings that may hold a field. More than one is ambiguous. */
+function positionsOf(names: string[], fits: (name: string, at: number) => boolean): number[] {
+  return names.flatMap((name, at) => (fits(name, at) ? at : []));
+}
+
+const withoutWrapperAndLabel = (heading: string): string =>
+  bare(heading.replace(WRAPPER, "").replace(LABEL, ""));
+
+/** Returns each group of columns that could hold a field. More than one group is ambiguous. */
 export function candidatesFor(
   field: GivenField,
   headings: string[],
   options: ReadOptions,
 ): number[][] {
   const names = headings.map(bare);
-  const where = (fits: (name: string, at: number) => boolean): number[] =>
-    names.flatMap((name, at) => (fits(name, at) ? at : []));
   const named = (given: string): number[] => {
-    const exact = where((_, at) => headings[at]?.trim() === given);
-    return exact.length > 0 ? exact : where((name) => name === bare(given));
+    const exact = positionsOf(headings, (heading) => heading.trim() === given);
+    return exact.length > 0 ? exact : positionsOf(names, (name) => name === bare(given));
   };
-  const each = (found: number[]): number[][] => found.map((at) => [at]);
   const chosen = options.columns[field];
   if (chosen !== undefined) {
     const found = chosen.flatMap(named);
-    return found.length > chosen.length ? each(found) : found.length > 0 ? [found] : [];
+    return found.length > chosen.length ? separately(found) : found.length > 0 ? [found] : [];
   }
 
-  const spokenFor = Object.values(options.columns).flat().flatMap(named);
-  const matching = (pattern: RegExp): number[] =>
-    where((name, at) => pattern.test(name) && !spokenFor.includes(at));
-  const found = HEADINGS[field].map(matching).find(({ length }) => length > 0);
-  if (found !== undefined || field !== "full_name") return each(found ?? []);
-  const parts = NAME_PARTS.map(matching);
-  const repeated = parts.find(({ length }) => length > 1);
-  if (repeated !== undefined) return each(repeated);
-  // Without a first and a last name, "name" may be the missing part or the whole.
-  const [first = [], , last = []] = parts;
-  const name = first.length > 0 && last.length > 0 ? [] : matching(/^name$/);
-  return [...each(name), parts.flat()].filter(({ length }) => length > 0);
+  // A column that --column gives to another field fills this one too, if this one is required and
+  // has no other column.
+  const taken = Object.values(options.columns).flat().flatMap(named);
+  const search = (spelled: string[]): number[][] => {
+    const found = recognize(field, spelled, taken);
+    return found.length === 0 && REQUIRED_FIELDS.includes(field)
+      ? recognize(field, spelled, [])
+      : found;
+  };
+  const found = search(names);
+  return found.length > 0 ? found : search(headings.map(withoutWrapperAndLabel));
 }
 
-/** Whether a cell is one of these headings, or any that names a field. */
+const separately = (positions: number[]): number[][] => positions.map((at) => [at]);
+
+/** Finds a field's columns by their usual headings. */
+function recognize(field: GivenField, names: string[], taken: number[]): number[][] {
+  const matching = (pattern: RegExp): number[] =>
+    positionsOf(names, (name, at) => pattern.test(name) && !taken.includes(at));
+  const found = HEADINGS[field].map(matching).find(({ length }) => length > 0);
+  if (found !== undefined || field !== "full_name") return separately(found ?? []);
+  const parts = namePartsIn(names);
+  const repeated = parts.find(({ length }) => length > 1);
+  if (repeated !== undefined) return separately(repeated);
+  // Unless there is both a first and a last name, "name" may be the missing part or the whole name.
+  const [first = [], , last = []] = parts;
+  const name = first.length > 0 && last.length > 0 ? [] : matching(/^name$/);
+  return [...separately(name), parts.flat()].filter(({ length }) => length > 0);
+}
+
+function namePartsIn(names: string[]): number[][] {
+  return NAME_PARTS.map((pattern) => positionsOf(names, (name) => pattern.test(name)));
+}
+
+/** The display name and the parts of a name, where they are not ambiguous and not read already. */
+function otherNamesIn(headings: string[], used: readonly number[]): number[][] {
+  const names = headings.map(withoutWrapperAndLabel);
+  const wholeNames = HEADINGS.full_name.map((one) => [
+    positionsOf(names, (name) => one.test(name)),
+  ]);
+  return [...wholeNames, namePartsIn(names)]
+    .filter((parts) => parts.every(({ length }) => length <= 1))
+    .map((parts) => parts.flat())
+    .filter((group) => group.some((at) => !used.includes(at)));
+}
+
+/** Whether a cell is one of these headings, or a usual heading of any field. */
 export function isHeading(cell: string, headings: string[]): boolean {
   const name = bare(cell);
   const known = [...Object.values(HEADINGS).flat(), ...NAME_PARTS, /^name$/];
   return name !== "" && (headings.map(bare).includes(name) || known.some((one) => one.test(name)));
 }
 
-/** Finds the fields among headings or keys and notes the rest, or says what is ambiguous. */
+/**
+ * Finds the fields among a table's headings or an object's keys, and notes which columns are
+ * ignored. Returns an error message if a field is ambiguous.
+ */
 export function findColumns(headings: string[], options: ReadOptions): Columns | string {
   const list = (positions: readonly number[]): string =>
     positions.map((at) => shown(headings[at] ?? "")).join(" and ");
@@ -96,22 +148,29 @@ export function findColumns(headings: string[], options: ReadOptions): Columns |
     const isPlain = found.every((at) => bare(headings[at] ?? "") === bare(field));
     if (!isPlain) options.note(`reading ${list(found)} as ${field}`);
   }
-  const used = new Set(Object.values(columns).flat());
+  const isNameChosen = options.columns.full_name !== undefined;
+  const otherNames = isNameChosen ? [] : otherNamesIn(headings, columns.full_name);
+  for (const found of otherNames)
+    options.note(`reading ${list(found)} as full_name where that is empty`);
+  const used = new Set([...Object.values(columns), ...otherNames].flat());
   for (const [at, heading] of headings.entries()) {
     if (used.has(at)) continue;
     const isKept = KEPT_FIELDS.some((field) => bare(field) === bare(heading));
     const name = heading.trim() === "" ? `${at + 1}, which has no name` : shown(heading.trim());
     options.note(`ignored column ${name}${isKept && !options.keepIds ? " (see --keep-ids)" : ""}`);
   }
-  return columns;
+  return { ...columns, otherNames };
 }
 
-/** A row's fields, given the text at each position. */
+/** Returns a row's fields, given the text at each position. */
 export function pickFields(columns: Columns, textAt: (position: number) => string): GivenUser {
+  const joined = (positions: readonly number[]): string =>
+    positions
+      .map((at) => textAt(at).trim())
+      .filter((part) => part !== "")
+      .join(" ");
   const fields = {} as Record<GivenField, string>;
-  for (const field of givenFields) {
-    const parts = columns[field].map((at) => textAt(at).trim());
-    fields[field] = parts.filter((part) => part !== "").join(" ");
-  }
+  for (const field of givenFields) fields[field] = joined(columns[field]);
+  for (const positions of columns.otherNames) fields.full_name ||= joined(positions);
   return fields;
 }

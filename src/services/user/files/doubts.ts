@@ -10,6 +10,7 @@ const DOUBTS: readonly [pattern: RegExp, doubt: string][] = [
   [/^(NULL|\\N|#N\/A|#NAME\?|#REF!|#VALUE!)$/, "may stand for no value"],
   [/^\d([.,]\d+)?E\+\d+$/, "may be a number that a spreadsheet rounded"],
   [/^'.*'$|^=".*"$/, "has quotes that may not be part of it"],
+  [/^'[^@]*@.*[^']$/, "starts with an apostrophe that may not be part of it"],
   [/\\['"]/, "has a backslash that may be an escape"],
   [MISDECODED, "may have been read or saved in the wrong encoding"],
   [/\?[?A-Za-z]/, "may have lost letters by being saved in the wrong encoding"],

@@ -15,7 +15,9 @@ export interface JsonValue {
 const STRING = String.raw`"[^"\\\n]*(?:\\.[^"\\\n]*)*"`;
 // A lone quote is a string that does not end on its line.
 const TOKEN = new RegExp(`${STRING}|["{}[\\]:,]`, "g");
-const LIST_KEY = /^"(users|data|items|results|records|people|members|rows)"$/i;
+const LIST_KEY = /^"(users|data|items|results|records|people|members|rows|value)"$/i;
+// SCIM's list. In lower case, the key is more likely to be a property of one user.
+const SCIM_LIST_KEY = '"Resources"';
 const USER_KEY = /^"((e-?)?mail|user[_ ]?name|login)"$/i;
 
 interface Scan {
@@ -45,7 +47,8 @@ export function scanValue(text: string, mayHoldList: boolean): Scan {
       key = previous;
       isUser ||= USER_KEY.test(key);
     }
-    if (mayHoldList && depth === 1 && token === "[" && !isUser && LIST_KEY.test(key))
+    const mayOpenList = mayHoldList && depth === 1 && token === "[" && !isUser;
+    if (mayOpenList && (LIST_KEY.test(key) || key === SCIM_LIST_KEY))
       return endingAt(TOKEN.lastIndex, true);
     if (token === "{" || token === "[") depth++;
     else if (depth === 0 && ",]}".includes(token)) return endingAt(match.index);
@@ -55,7 +58,21 @@ export function scanValue(text: string, mayHoldList: boolean): Scan {
   return endingAt(undefined);
 }
 
-/** The users in a run of arrays, list replies and lone objects, none of which is held whole. */
+/** Whether any object in this valid JSON has a key twice. JSON.parse would keep only the last. */
+export function repeatsInnerKey(json: string): boolean {
+  const openObjects: Set<string>[] = [];
+  let previous = "";
+  for (const token of json.match(TOKEN) ?? []) {
+    if (token === "{") openObjects.push(new Set());
+    else if (token === "}") openObjects.pop();
+    else if (token === ":" && openObjects.at(-1)?.has(previous)) return true;
+    else if (token === ":") openObjects.at(-1)?.add(previous);
+    previous = token;
+  }
+  return false;
+}
+
+/** Streams the users in a sequence of arrays, list replies and single objects. */
 export async function* jsonValuesOf(
   text: Text,
   { note }: ReadOptions,

@@ -1,14 +1,16 @@
 import type { FileRow } from "../domain/given-user.js";
 import { type Columns, findColumns, givenFields, pickFields } from "./columns.js";
-import { type JsonValue, scanValue } from "./json-values.js";
+import { flatten } from "./flatten.js";
+import { type JsonValue, repeatsInnerKey, scanValue } from "./json-values.js";
 import { linesOf, type ReadOptions, type Text } from "./reading.js";
 
 const MAX_SHAPES = 1000;
+const KEY_TWICE = "has a key twice";
 const NO_USER =
   "has no username and no email; name their keys with --column FIELD=KEY, or if this object " +
   "wraps the list of users, pass that list alone";
 
-/** Each line that is not empty. A broken one spoils no other. */
+/** Yields each line that is not empty, so that an invalid line does not affect the others. */
 export async function* jsonLinesOf(text: Text): AsyncGenerator<JsonValue[]> {
   let line = 0;
   for await (const lines of linesOf(text)) {
@@ -17,7 +19,7 @@ export async function* jsonLinesOf(text: Text): AsyncGenerator<JsonValue[]> {
   }
 }
 
-/** The rows of JSON objects, whose keys are matched as a table's headings are. */
+/** Reads users from JSON objects. Their keys are matched in the same way as a table's headings. */
 export async function* readJson(
   source: AsyncIterable<JsonValue[]>,
   options: ReadOptions,
@@ -35,17 +37,21 @@ export async function* readJson(
   function toFileRow({ line, json }: JsonValue): FileRow {
     const object = parseObject(json);
     if (typeof object === "string") return { line, fault: object };
-    const values = Object.values(object);
-    if (scanValue(json, false).keys > values.length) return { line, fault: "has a key twice" };
-    const columns = columnsOf(Object.keys(object));
+    if (scanValue(json, false).keys > Object.keys(object).length) return { line, fault: KEY_TWICE };
+    const { keys, values, isNested } = flatten(object, options);
+    if (isNested && repeatsInnerKey(json)) return { line, fault: KEY_TWICE };
+    const columns = columnsOf(keys);
     if (typeof columns === "string") return { line, fault: columns };
     if (columns.username.length + columns.email.length === 0) return { line, fault: NO_USER };
     const wrong = givenFields.find((field) =>
       columns[field].some((at) => !isText(values[at], field)),
     );
-    if (wrong !== undefined)
-      return { line, fault: `${wrong} must be text, or a whole number below 2^53` };
-    return { line, user: pickFields(columns, (at) => `${values[at] ?? ""}`) };
+    if (wrong !== undefined) {
+      const fix = `name a key inside an object or a list with --column ${wrong}=KEY.KEY`;
+      return { line, fault: `${wrong} must be text, or a whole number below 2^53; ${fix}` };
+    }
+    const textAt = (at: number): string => (typeof values[at] === "object" ? "" : `${values[at]}`);
+    return { line, user: pickFields(columns, textAt) };
   }
 
   for await (const values of source) yield values.map(toFileRow);
@@ -61,7 +67,7 @@ function parseObject(json: string): object | string {
   }
 }
 
-/** Other numbers may have been rounded, which only a time can bear. */
+/** JSON.parse may have rounded a number that is not a safe integer. Only in a time is that harmless. */
 function isText(value: unknown, field: string): boolean {
   if (typeof value === "number") return Number.isSafeInteger(value) || field.endsWith("_at");
   return value === null || typeof value === "string";

@@ -1,5 +1,5 @@
 import { StartupError } from "../../../kit/index.js";
-import type { FileRow } from "../domain/given-user.js";
+import type { FileRow, GivenUser } from "../domain/given-user.js";
 import { type TableRow, tableRowsOf } from "./cells.js";
 import {
   type Columns,
@@ -9,13 +9,13 @@ import {
   isHeading,
   pickFields,
 } from "./columns.js";
-import { unguardFormula } from "./formulas.js";
+import { guardsEveryText, unguardFormula } from "./formulas.js";
 import { type Header, isHeader, readHeader } from "./header.js";
 import { type ReadOptions, shown, type Text } from "./reading.js";
 
 type RowReader = (line: number, cells: string[]) => FileRow;
 
-/** The rows of CSV or TSV. */
+/** Reads the users in a CSV or TSV file. */
 export async function* readTable(source: Text, options: ReadOptions): AsyncGenerator<FileRow[]> {
   const [header, text] = await readHeader(source, options);
   let headings = header.cells;
@@ -27,7 +27,7 @@ export async function* readTable(source: Text, options: ReadOptions): AsyncGener
       return { line, fault: `a quote is not closed at the end of its cell; ${fix}` };
     }
     if (line === header.line || widthOf(cells) === 0) return [];
-    // Files that were joined each bring a header, and their columns may be in another order.
+    // Concatenated files each have a header, and their columns may be in a different order.
     if (!isLaterHeader(cells, headings, options)) return readRow(line, cells);
     if (options.header === undefined) {
       headings = cells;
@@ -40,8 +40,9 @@ export async function* readTable(source: Text, options: ReadOptions): AsyncGener
 }
 
 /**
- * A user who lacks an address may have "user" for a role and "email" for a preference. Such a row
- * fits the headings above it, and has no heading where they put the username and the email.
+ * Tells a second header from a user that looks like one: a user with no address may have the role
+ * "user" and the preference "email". Such a row is as wide as the header above it, and its username
+ * and email cells do not hold headings.
  */
 function isLaterHeader(cells: string[], above: string[], options: ReadOptions): boolean {
   if (cells.some((cell) => cell.includes("@")) || !isHeader(cells, options)) return false;
@@ -60,9 +61,10 @@ function createRowReader(header: Header, options: ReadOptions): RowReader {
   const { separator } = header;
   const width = widthOf(header.cells);
   const columns = columnsOf(header.cells.slice(0, width), options);
-  // The rest of such a name, after a separator that lacks quotes, would pass for the next column.
+  // An unquoted name such as `Lovelace, Ada` would be cut, and shift the columns after it.
   const mayCutName = columns.full_name.some((at) => at < width - 1);
   let hasSeenExactRow = false;
+  let [isFirstRow, mayBeGuarded] = [true, true];
   const said = new Set<string>();
   const noteFirst = (line: number, message: string): void => {
     if (!said.has(message)) options.note(`line ${line}: ${message}`);
@@ -84,21 +86,56 @@ function createRowReader(header: Header, options: ReadOptions): RowReader {
         line,
         "has fewer cells than the header; those at the end of a row are read as empty",
       );
-    if (cells.some((cell) => cell.includes("\n") && cell.includes("@") && cell.includes(separator)))
+    if (
+      cells.some((cell) => cell.includes("\n") && cell.includes("@") && cell.includes(separator))
+    ) {
+      const lines = cells.join(separator).split("\n");
+      if (lines.filter((text) => looksLikeUser(text.split(separator), columns)).length > 1) {
+        const fix = "none of them is imported; close the quote, or remove the cell's line breaks";
+        const last = line + lines.length - 1;
+        return {
+          line,
+          fault: `a cell in quotes runs on to line ${last}, over lines that look like other users; ${fix}`,
+        };
+      }
       options.note(`line ${line}: a cell in quotes runs on over lines that may be other users`);
-    const user = pickFields(columns, (at) => {
-      const cell = cells[at] ?? "";
-      // PostgreSQL and MySQL write NULL as \N between tabs.
-      return separator === "\t" && cell === "\\N" ? "" : unguardFormula(cell);
-    });
-    return { line, user };
+    }
+
+    const userWith = (unguard: (cell: string) => string): GivenUser =>
+      pickFields(columns, (at) => {
+        const cell = cells[at] ?? "";
+        // PostgreSQL and MySQL write NULL as \N between tabs.
+        return separator === "\t" && cell === "\\N" ? "" : unguard(cell);
+      });
+    // The first row decides for the file, so that one odd user among others keeps its apostrophes.
+    const isGuarded =
+      mayBeGuarded &&
+      guardsEveryText(
+        cells,
+        userWith((cell) => cell),
+      );
+    if (isFirstRow) [isFirstRow, mayBeGuarded] = [false, isGuarded];
+    if (!isGuarded) return { line, user: userWith(unguardFormula) };
+    noteFirst(
+      line,
+      "every text starts with an apostrophe, which is removed here and in rows like it",
+    );
+    return { line, user: userWith((cell) => cell.replace(/^\s*'/, "")) };
   };
+}
+
+function looksLikeUser(cells: string[], { username, email }: Columns): boolean {
+  return (
+    username.every((at) => at < cells.length) &&
+    email.some((at) => /^\S+@\S+$/.test(cells[at]?.trim() ?? ""))
+  );
 }
 
 function columnsOf(headings: string[], options: ReadOptions): Columns {
   const columns = findColumns(headings, options);
   if (typeof columns === "string") throw new StartupError(columns);
-  for (const at of Object.values(columns).flat()) refuseIfPadded(headings[at] ?? "");
+  for (const at of givenFields.flatMap((field) => columns[field]))
+    refuseIfPadded(headings[at] ?? "");
   for (const field of givenFields) {
     const isKept = options.keepIds && field === "id";
     const isNeeded = isKept || field === "username" || field === "email";
@@ -110,7 +147,10 @@ function columnsOf(headings: string[], options: ReadOptions): Columns {
   return columns;
 }
 
-/** A spreadsheet that expects another separator reads each line as one cell, and pads it on saving. */
+/**
+ * A spreadsheet that expects another separator reads each line as one cell. When it saves the file,
+ * it adds its own separators to the end of each line, and they would become part of the last field.
+ */
 function refuseIfPadded(heading: string): void {
   const [, padding] = /([,;|])\s*$/.exec(heading) ?? [];
   if (padding === undefined) return;
