@@ -4,7 +4,7 @@ import { causeOf, DomainError, StartupError } from "../kit/core/errors.js";
 import type { Logger } from "../kit/core/logger.js";
 import { readSettings } from "../kit/core/settings.js";
 import { asStatementError, createDatabase, type Database } from "../kit/postgres/database.js";
-import { migrate, type Schema } from "../kit/postgres/migrator.js";
+import { EDITED_MIGRATION, migrate, type Schema } from "../kit/postgres/migrator.js";
 
 /** `applied` names the migrations that had to run first. */
 type Work<Result> = (database: Database, applied: string[]) => Promise<Result>;
@@ -20,10 +20,11 @@ export async function withDatabase<Result>(
   const database = createDatabase({ url, poolSize: 1, logger, env });
   const onBlocked = (file: string): void =>
     logger.warn({ file }, "a migration waits for a lock that another session holds");
+  const onEdited = (file: string): void => logger.warn({ file }, EDITED_MIGRATION);
   try {
     const applied: string[] = [];
     for (const schema of needed) {
-      const files = await migrate(database, schema, { onBlocked });
+      const files = await migrate(database, schema, { onBlocked, onEdited });
       applied.push(...files.map((file) => `${schema.name}/${file}`));
     }
     return await work(database, applied);

@@ -6,6 +6,8 @@ import type { Logger } from "../core/logger.js";
 import type { Middleware } from "../core/middleware.js";
 import type { SettingDefinitions, SettingsOf } from "../core/settings.js";
 import type { Tracer } from "../core/tracer.js";
+import type { Once } from "../handlers/once.js";
+import type { Jobs } from "../jobs/jobs.js";
 import type { Database } from "../postgres/database.js";
 import type { ServiceMetrics } from "../telemetry/metrics.js";
 import type { Workers } from "../workers/workers.js";
@@ -19,6 +21,10 @@ export interface ServiceContext<
   readonly settings: SettingsOf<Definitions>;
   /** Its queries fail with `unavailable` until the migrations have run, and while it is away. */
   readonly database: Db;
+  /** Runs a handler's work at most once for each `request_id`. Needs `idempotency: true`. */
+  readonly once: Once;
+  /** Background jobs, schedules and followers of streams. Needs `jobs: true`. */
+  readonly jobs: Jobs;
   readonly logger: Logger;
   readonly metrics: ServiceMetrics;
   /** Undefined while tracing is off. */
@@ -29,7 +35,7 @@ export interface ServiceContext<
   readonly workers: Workers;
   /** The Fastify app behind the REST tier, for routes and plug-ins of the service's own. */
   readonly fastify: FastifyInstance;
-  /** A client of another service. `OrderService` is found at ORDER_SERVICE_URL. */
+  /** The one client of another service. `OrderService` is found at ORDER_SERVICE_URL. */
   client<Other extends DescService>(service: Other): Client<Other>;
   /** Wraps each call on both tiers. The first one added is the outermost. */
   use(middleware: Middleware): void;
@@ -52,10 +58,14 @@ export interface ServiceDefinition<
   /** Lower-case letters, digits, `-` and `_`. The migration history is kept under it, so keep it. */
   readonly name: string;
   readonly service: Service;
-  /** The folder of its `.sql` files. A service without one has no database. */
+  /** The folder of its `.sql` files. Without one, `database` is typed as undefined. */
   readonly migrations?: Migrations;
   /** Lets it run without DATABASE_URL, and stay ready while its database is away. */
   readonly databaseOptional?: Optional;
+  /** Adds the table that `once` needs to the service's database. Default false. */
+  readonly idempotency?: boolean;
+  /** Adds the tables that `jobs` needs to the service's database, and runs its jobs. Default false. */
+  readonly jobs?: boolean;
   readonly settings?: Definitions;
   /** Where it listens unless PORT is set. Default 8080. */
   readonly port?: number;
@@ -80,5 +90,7 @@ export function defineService<
       "a service's name takes a lower-case letter and up to 39 more, or digits, - and _",
     );
   }
+  if (definition.databaseOptional && (definition.jobs || definition.idempotency))
+    throw new StartupError("jobs and idempotency need a database, so remove databaseOptional");
   return definition;
 }

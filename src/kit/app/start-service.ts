@@ -1,80 +1,140 @@
+import { StartupError } from "../core/errors.js";
 import { type Middleware, withMiddleware } from "../core/middleware.js";
+import { repeat } from "../core/repeat.js";
 import { notSet, readSettings } from "../core/settings.js";
+import { createOnce, expireKeys, type Once } from "../handlers/once.js";
+import type { Jobs, RunJobs } from "../jobs/jobs.js";
+import type { JobRunner } from "../jobs/open-jobs.js";
+import type { Database } from "../postgres/database.js";
 import type { ServiceDatabase } from "../postgres/service-database.js";
 import { databaseSettings } from "../postgres/settings.js";
 import { openBackendTls } from "../remote/backend-tls.js";
-import { type Neighbours, openClient } from "../remote/clients.js";
+import { createClients, type Neighbours } from "../remote/clients.js";
 import { healthBinding } from "../rpc/health.js";
 import { reflectionBindings } from "../rpc/reflection.js";
 import { createRpcTier } from "../rpc/tier.js";
 import type { ServiceDefinition } from "./define-service.js";
 import { openDatabase } from "./open-database.js";
+import { schemaOf } from "./schema.js";
 import { type AppOptions, type RunningApp, startApp, type Wiring } from "./start-app.js";
+
+export type { RunJobs };
 
 const WITHOUT_DATABASE = "database unavailable, running without DB";
 
 export interface ServiceOptions extends AppOptions {
   readonly neighbours?: Neighbours;
+  /** For tests: jobs and schedules run only in `runJobs`. Followers run as usual. */
+  readonly manualJobs?: boolean;
 }
+
+export interface RunningService extends RunningApp {
+  readonly runJobs: RunJobs;
+}
+
+const noJobs = needs("jobs");
+const NO_JOBS: Jobs = { add: noJobs, schedule: noJobs, follow: noJobs };
 
 /** Turns a definition into a running service: its Api on both tiers, with health and reflection. */
 export async function startService(
   definition: ServiceDefinition,
   options: ServiceOptions,
-): Promise<RunningApp> {
+): Promise<RunningService> {
   const { name, service } = definition;
   const { env, neighbours } = options;
   const settings = readSettings(definition.settings ?? {}, env);
+  let runner: JobRunner | undefined;
 
-  return startApp(`${name}-service`, definition.port ?? 8080, options, async (wiring) => {
-    const { logger, metrics, fastify, cleanup } = wiring;
-    const tracer = wiring.tracing?.tracer;
-    const database = await databaseOf(definition, wiring);
-    const tls = await openBackendTls(env, logger, cleanup.add);
-    const middlewares: Middleware[] = [];
-    const domain: object = await definition.create({
-      settings,
-      database,
-      logger,
-      metrics,
-      tracer,
-      fastify,
-      workers: wiring.workers,
-      dataDir: wiring.settings.DATA_DIR,
-      client: (other) =>
-        openClient(other, { env, neighbours, logger, tracer, tls, onStop: cleanup.add }),
-      use: (middleware) => void middlewares.push(middleware),
-      onStop: cleanup.add,
-    });
-    const api = middlewares.reduceRight(
-      (inner, next) => withMiddleware(service, inner, next),
-      domain,
-    );
-
-    return {
-      serve(rest, isReady) {
-        rest.setServices([{ service, api }]);
-        const health = healthBinding(service.typeName, isReady);
-        return createRpcTier({
-          bindings: [{ service, api }, health, ...reflectionBindings([service, health.service])],
+  const app = await startApp(
+    `${name}-service`,
+    definition.port ?? 8080,
+    options,
+    async (wiring) => {
+      const { logger, metrics, fastify, workers, cleanup } = wiring;
+      const tracer = wiring.tracing?.tracer;
+      const database = await databaseOf(definition, wiring);
+      const tls = await openBackendTls(env, logger, cleanup.add);
+      const client = createClients({ env, neighbours, logger, tracer, tls, onStop: cleanup.add });
+      const shared = { logger, metrics, tracer, workers, client };
+      if (definition.jobs && database !== undefined) {
+        const { openJobs } = await import("../jobs/open-jobs.js");
+        runner = openJobs({
+          ...shared,
+          name,
+          service,
+          database,
+          env,
+          isManual: options.manualJobs,
         });
-      },
-      database,
-      canServe: async () => definition.databaseOptional || (database?.ping() ?? true),
-    };
-  });
+      }
+
+      const middlewares: Middleware[] = [];
+      const domain: object = await definition.create({
+        ...shared,
+        settings,
+        database,
+        once:
+          definition.idempotency && database
+            ? openOnce(name, database, wiring)
+            : needs("idempotency"),
+        jobs: runner?.jobs ?? NO_JOBS,
+        fastify,
+        dataDir: wiring.settings.DATA_DIR,
+        use: (middleware) => void middlewares.push(middleware),
+        onStop: cleanup.add,
+      });
+      const api = middlewares.reduceRight(
+        (inner, next) => withMiddleware(service, inner, next),
+        domain,
+      );
+
+      return {
+        async serve(rest, isReady) {
+          rest.setServices([{ service, api }]);
+          cleanup.add(() => runner?.stop());
+          await runner?.start(api);
+          const health = healthBinding(service.typeName, isReady);
+          return createRpcTier({
+            bindings: [{ service, api }, health, ...reflectionBindings([service, health.service])],
+          });
+        },
+        database,
+        canServe: async () => definition.databaseOptional || (database?.ping() ?? true),
+      };
+    },
+  );
+
+  return {
+    url: app.url,
+    runJobs: runner?.runJobs ?? noJobs,
+    // Running jobs finish first, while the clients and whatever `create` opened still work.
+    stop: (after) => app.stop(Promise.all([after, runner?.stop()])),
+  };
+}
+
+function openOnce(name: string, database: Database, { logger, cleanup }: Wiring): Once {
+  const run = (signal: AbortSignal): Promise<void> => expireKeys(database, name, signal);
+  cleanup.add(repeat({ name: "expiring idempotency keys", everyMs: 60_000, logger, run }));
+  return createOnce(database, name);
+}
+
+/** Stands in for a feature that the definition has not turned on. */
+function needs(option: string): () => never {
+  return () => {
+    throw new StartupError(`this service needs \`${option}: true\` in its definition`);
+  };
 }
 
 async function databaseOf(
-  { name, migrations, databaseOptional }: ServiceDefinition,
+  definition: ServiceDefinition,
   wiring: Wiring,
 ): Promise<ServiceDatabase | undefined> {
-  if (migrations === undefined) return undefined;
+  const { databaseOptional } = definition;
+  const schema = await schemaOf(definition);
+  if (schema === undefined) return undefined;
   const url = wiring.settings.DATABASE_URL;
-  if (url !== undefined) {
-    const message = databaseOptional ? WITHOUT_DATABASE : undefined;
-    return openDatabase(wiring, url, { name, folder: migrations }, message);
-  }
+  if (url !== undefined)
+    return openDatabase(wiring, url, schema, databaseOptional ? WITHOUT_DATABASE : undefined);
   if (!databaseOptional) throw notSet("DATABASE_URL", databaseSettings.DATABASE_URL.type);
   wiring.logger.warn({ cause: "DATABASE_URL is not set, so nothing is stored" }, WITHOUT_DATABASE);
   return undefined;
