@@ -2,10 +2,12 @@ import type { FastifyInstance } from "fastify";
 import type pino from "pino";
 import { readSettings } from "../core/settings.js";
 import type { ServiceDatabase } from "../postgres/service-database.js";
+import { timeoutSettings } from "../remote/settings.js";
 import { createFastify } from "../rest/fastify.js";
 import { metricsPage, probePages } from "../rest/probes.js";
 import { type Authorize, createRestTier, type Page, type RestTier } from "../rest/tier.js";
 import type { RpcTier } from "../rpc/tier.js";
+import { REPLY_LIMIT_MS } from "../server/in-flight.js";
 import { type ServerOptions, startServer } from "../server/server.js";
 import { openPortTls } from "../server/tls.js";
 import { startTelemetry, type Telemetry } from "../telemetry/telemetry.js";
@@ -96,9 +98,10 @@ export function startApp(
       headers: parts.headers,
       maxInFlight: workers.share(settings.MAX_IN_FLIGHT),
       maxBodyBytes: settings.MAX_BODY_BYTES,
+      replyLimitMs: secured ? gatewayReplyLimit(env) : undefined,
       observer: telemetry.observer,
     });
-    telemetry.logger.info({ url: server.url }, "listening");
+    telemetry.logger.info({ url: server.boundUrl }, "listening");
 
     return {
       url: server.url,
@@ -109,4 +112,10 @@ export function startApp(
       },
     };
   });
+}
+
+/** The gateway outlasts its calls, so that a client hears of the back end's timeout. */
+function gatewayReplyLimit(env: NodeJS.ProcessEnv): number {
+  const { BACKEND_TIMEOUT_MS = 0 } = readSettings(timeoutSettings, env);
+  return Math.max(REPLY_LIMIT_MS, BACKEND_TIMEOUT_MS + 2000);
 }

@@ -13,6 +13,7 @@ import {
   type FieldProblem,
   httpStatusOf,
 } from "./errors.js";
+import { unwrapOrmError } from "./orm-error.js";
 
 const ERROR_DOMAIN = "twotier";
 // gRPC carries the message in a header, percent-encoded, and clients commonly stop at 8 KiB.
@@ -41,7 +42,8 @@ const namedPairs: readonly (readonly [name: string, code: ErrorCode, httpStatus:
 ];
 
 /** What a client is told of a failure. Any other kind of error is a bug, whose text stays in the log. */
-export function toDomainError(error: unknown): DomainError {
+export function toDomainError(thrown: unknown): DomainError {
+  const error = unwrapOrmError(thrown);
   if (error instanceof DomainError) return error;
   if (error instanceof ConnectError) return fromConnectError(error);
   return new DomainError("internal", "INTERNAL", "internal server error", { cause: error });

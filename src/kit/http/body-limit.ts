@@ -18,9 +18,10 @@ export class BodyLimit {
 
   /**
    * Records that a request now holds `size` bytes, until the next call or the request's end.
-   * Throws a 429 if other large bodies leave no room for it.
+   * Throws a 413 if that is over the limit, and a 429 if other large bodies leave no room for it.
    */
   hold(exchange: Exchange, size: number): void {
+    if (size > this.maxBytes) throw this.tooLarge();
     const wanted = Math.max(0, size - SMALL_BODY_BYTES);
     if (wanted === 0 && exchange.heldBytes === 0) return;
     this.#freeBytes += exchange.heldBytes;

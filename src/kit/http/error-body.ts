@@ -8,6 +8,7 @@ export function errorBody(
   error: DomainError,
   requestId: string,
   status: number = error.httpStatus,
+  others?: object,
 ): string {
   return JSON.stringify({
     error: STATUS_CODES[status] ?? "Client Closed Request",
@@ -15,14 +16,16 @@ export function errorBody(
     reason: error.reason,
     request_id: requestId,
     details: error.details,
+    code: error.code,
+    ...others,
   });
 }
 
-export function slowRequest(): DomainError {
+export function slowRequest(limitMs: number): DomainError {
   return new DomainError(
     "deadline_exceeded",
     "REQUEST_TIMEOUT",
-    "the request did not arrive within 5 s",
+    `the request did not arrive within ${limitMs / 1000} s`,
     { httpStatus: 408 },
   );
 }

@@ -2,6 +2,7 @@ import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import type { Span } from "@opentelemetry/api";
 import type { RequestContext } from "../core/context.js";
+import { toDomainError } from "../core/error-mapping.js";
 import type { DomainError } from "../core/errors.js";
 import type { BodyLimit } from "./body-limit.js";
 
@@ -33,6 +34,8 @@ export interface Exchange {
   heldBytes: number;
   /** What the client was told went wrong. */
   error: DomainError | undefined;
+  /** Set by a REST route: gives the keys that an error has besides the usual ones. */
+  describeError: ((error: DomainError) => object) | undefined;
   /** Set while tracing, for the request's log line. */
   traceId: string | undefined;
   /** While tracing: the request's span, then its copies in the traces that have joined it. */
@@ -50,7 +53,48 @@ export interface Tier {
 /** Ends a request early: stops its work and tells the client why. */
 export function interrupt(exchange: Exchange, error: DomainError): void {
   exchange.context.cancel(error);
-  exchange.tier.refuse(exchange, error);
+  refuse(exchange, error);
+}
+
+// What the port and the gateway's access checks put on every reply.
+const PORT_HEADER = /^(x-|access-control-|ratelimit-|vary$|(content-security|referrer)-policy$)/;
+
+/**
+ * Answers with an error, and never throws. If that reply cannot be sent, as when a hook has set an
+ * invalid header, the client gets a 500 with only the port's own headers.
+ */
+export function refuse(exchange: Exchange, error: DomainError): void {
+  const { response, replyHeaders, tier } = exchange;
+  try {
+    tier.refuse(exchange, error);
+  } catch (bug) {
+    exchange.error = error.httpStatus === 500 ? error : toDomainError(bug);
+    try {
+      for (const name of response.getHeaderNames()) response.removeHeader(name);
+      for (const [name, value] of Object.entries(replyHeaders))
+        if (!PORT_HEADER.test(name) || !isValidHeader(name, value)) delete replyHeaders[name];
+      if (!isHttp2(exchange.request)) response.statusMessage = "";
+      tier.refuse(exchange, toDomainError(bug));
+    } catch {
+      cut(exchange);
+    }
+  }
+}
+
+/** By the rules of Node's HTTP/1.1. Its HTTP/2 would send such a value garbled, without an error. */
+export function isValidHeader(name: string, value: unknown): boolean {
+  return (
+    /^[\w!#$%&'*+.^`|~-]+$/.test(name) &&
+    value !== undefined &&
+    /^[\t -~\x80-\xff]*$/.test(`${value}`)
+  );
+}
+
+/** Breaks off a reply in a way that no client takes for its end. */
+export function cut({ request }: Exchange): void {
+  // Without an error, the stream would be reset with the code NO_ERROR.
+  if (isHttp2(request)) request.stream.destroy(new Error("the reply was cut off"));
+  else request.socket.destroy();
 }
 
 export function isHttp2(request: HttpRequest): request is Http2ServerRequest {

@@ -15,9 +15,8 @@ import Fastify, {
 } from "fastify";
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError } from "../core/errors.js";
-import type { Exchange } from "../http/exchange.js";
+import { type Exchange, isValidHeader, refuse } from "../http/exchange.js";
 import { percentDecode } from "./input/percent.js";
-import { sendRestError } from "./output/errors.js";
 
 const EXCHANGE = Symbol("exchange");
 const MATCH = Symbol("match");
@@ -26,6 +25,8 @@ type RawRequest = IncomingMessage & { [EXCHANGE]: Exchange; [MATCH]: unknown };
 /** The constraint that tells Fastify whether the API has a route for a request. */
 const API = "twotierApi";
 const NOT_API = "none";
+const NO_INJECT =
+  "fastify.inject() reaches only routes that were added to Fastify; test the API with startTest from twotier/testing";
 
 /** A route that a service added to Fastify itself. */
 export interface OwnRoute {
@@ -69,7 +70,9 @@ export function createFastify(logger: FastifyBaseLogger): FastifyInstance {
       if (!reply.hasHeader(name)) reply.header(name, value);
       else if (name === "vary") reply.header(name, joinVary(value, reply.getHeader(name)));
     }
-    done();
+    const bug = dropInvalidHeaders(reply);
+    if (bug === undefined) done();
+    else done(bug);
   });
 
   const routes: OwnRoute[] = [];
@@ -100,8 +103,13 @@ export async function mount(
   app: FastifyInstance,
   serve: (exchange: Exchange, match: unknown) => void,
 ): Promise<readonly OwnRoute[]> {
-  const handler = (request: FastifyRequest, reply: FastifyReply): void =>
+  const handler = (request: FastifyRequest, reply: FastifyReply): void => {
+    if (!(EXCHANGE in request.raw)) throw Object.assign(new Error(NO_INJECT), { statusCode: 501 });
+    // This is checked before the call, so that no write is made that could not be answered.
+    const bug = dropInvalidHeaders(reply);
+    if (bug !== undefined) throw bug;
     serve(takeOver(request, reply), (request.raw as RawRequest)[MATCH]);
+  };
   await app.register(async (api) => {
     // Handlers read bodies themselves: after authorization, and whatever the Content-Type says.
     api.removeAllContentTypeParsers();
@@ -156,7 +164,23 @@ function answerError(error: FastifyError, request: FastifyRequest, reply: Fastif
   const isMeant =
     (error.statusCode ?? 500) !== 500 || (reply.statusCode >= 400 && reply.statusCode !== 500);
   if ((!isOurs && isMeant) || !(EXCHANGE in request.raw)) reply.send(error);
-  else sendRestError(takeOver(request, reply), toDomainError(error));
+  else {
+    const bug = dropInvalidHeaders(reply);
+    refuse(takeOver(request, reply), toDomainError(isOurs ? (bug ?? error) : error));
+  }
+}
+
+/** Removes the headers that HTTP cannot carry. Gives the error to report if there were any. */
+function dropInvalidHeaders(reply: FastifyReply): TypeError | undefined {
+  let bug: TypeError | undefined;
+  for (const [name, value] of Object.entries(reply.getHeaders())) {
+    if (isValidHeader(name, value)) continue;
+    reply.removeHeader(name);
+    bug = new TypeError(
+      `the reply header ${JSON.stringify(name)} has a character that HTTP forbids`,
+    );
+  }
+  return bug;
 }
 
 /** Replies go through the exchange, as they do when the server itself ends a request. */

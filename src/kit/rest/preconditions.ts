@@ -56,6 +56,8 @@ export function withStaleStatus(error: DomainError, route: Route, request: Field
     (holder, field) => fieldValue(holder as Fields, field),
     request,
   );
-  const { code, reason, message, details } = error;
-  return etag ? new DomainError(code, reason, message, { details, httpStatus: 412 }) : error;
+  if (!etag) return error;
+  const { code, reason, message, details, retryAfterSeconds, original } = error;
+  const options = { details, retryAfterSeconds, httpStatus: 412 };
+  return Object.assign(new DomainError(code, reason, message, options), { original });
 }

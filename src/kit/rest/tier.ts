@@ -3,9 +3,10 @@ import type { FastifyInstance } from "fastify";
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError, StartupError } from "../core/errors.js";
 import type { Access } from "../core/scopes.js";
-import type { Exchange, Tier } from "../http/exchange.js";
+import { type Exchange, refuse, type Tier } from "../http/exchange.js";
 import { docsPages } from "./docs/pages.js";
 import { mount, passTo } from "./fastify.js";
+import { errorDescriber } from "./output/error-details.js";
 import { sendRestError } from "./output/errors.js";
 import { createRouteHandler } from "./route-handler.js";
 import { routesOf } from "./routes/from-proto.js";
@@ -57,6 +58,7 @@ interface Endpoint {
   readonly template: Template;
   readonly access: Access;
   readonly streaming: Exchange["streaming"];
+  readonly describeError?: Exchange["describeError"];
   readonly handle: (exchange: Exchange, segments: readonly string[]) => void | Promise<void>;
 }
 
@@ -69,11 +71,12 @@ export async function createRestTier(options: RestOptions): Promise<RestTier> {
       if (match === undefined) throw noSuchRoute(exchange, router.methodsAt(exchange.path));
       const { target, segments } = match as Match<Endpoint>;
       exchange.route = target.path;
+      exchange.describeError = target.describeError;
       exchange.streaming = target.streaming;
       if (authorize !== undefined) await authorize(exchange, target.access);
       await target.handle(exchange, segments);
     } catch (error) {
-      sendRestError(exchange, toDomainError(error));
+      refuse(exchange, exchange.context.cancellation ?? toDomainError(error));
     }
   }
   const ownRoutes = await mount(fastify, serve);
@@ -126,6 +129,7 @@ function endpointsOf(bindings: readonly RestBinding[], options: RestOptions): En
       template: route.template,
       access: route.access,
       streaming: streamingOf(route),
+      describeError: errorDescriber(route.form),
       handle: createRouteHandler(route, routes, api),
     })),
   );

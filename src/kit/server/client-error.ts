@@ -3,6 +3,7 @@ import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:ht
 import type { Duplex } from "node:stream";
 import { DomainError } from "../core/errors.js";
 import { errorBody, JSON_TYPE, slowRequest } from "../http/error-body.js";
+import { ARRIVAL_LIMIT_MS } from "./in-flight.js";
 
 /** Answers HTTP/1.1 that never became a request, in the same shape as every other error. */
 export function answerClientError(cause: NodeJS.ErrnoException, socket: Duplex): void {
@@ -40,7 +41,7 @@ export function refuseMalformed(response: ServerResponse, status: number, messag
 }
 
 function describe(code: string | undefined): [status: number, error: DomainError] {
-  if (code === "ERR_HTTP_REQUEST_TIMEOUT") return [408, slowRequest()];
+  if (code === "ERR_HTTP_REQUEST_TIMEOUT") return [408, slowRequest(ARRIVAL_LIMIT_MS)];
   if (code === "HPE_HEADER_OVERFLOW") {
     return [
       431,

@@ -1,10 +1,12 @@
 import { canceled, DomainError } from "../core/errors.js";
+import { SMALL_BODY_BYTES } from "../http/body-limit.js";
 import { slowRequest } from "../http/error-body.js";
-import { type Exchange, interrupt, isHttp2 } from "../http/exchange.js";
+import { cut, type Exchange, type HttpRequest, interrupt, isHttp2 } from "../http/exchange.js";
 import { type Slot, SlotList } from "./slot-list.js";
 
 export const ARRIVAL_LIMIT_MS = 5000;
-const REPLY_LIMIT_MS = 30_000;
+const LONGEST_ARRIVAL_MS = 25_000;
+export const REPLY_LIMIT_MS = 30_000;
 const SWEEP_MS = 250;
 // How long a client gets to take its last bytes once its request has been ended.
 const LINGER_MS = 1000;
@@ -24,7 +26,10 @@ interface OpenRequest {
 }
 
 /** Tracks open requests and holds them to the time limits, with one timer for all. */
-export function trackInFlight(onFinish: (exchange: Exchange) => void): InFlight {
+export function trackInFlight(
+  replyLimitMs: number,
+  onFinish: (exchange: Exchange) => void,
+): InFlight {
   const open = new SlotList<OpenRequest>();
   let onDrained: (() => void) | undefined;
 
@@ -37,8 +42,9 @@ export function trackInFlight(onFinish: (exchange: Exchange) => void): InFlight 
       exchange.error ??= reason;
       exchange.context.cancel(reason);
     }
-    onFinish(exchange);
+    if (!isHttp2(request) && !request.complete) limitDiscarding(request);
     if (open.size === 0) onDrained?.();
+    onFinish(exchange);
   }
 
   function sweep(): void {
@@ -52,11 +58,11 @@ export function trackInFlight(onFinish: (exchange: Exchange) => void): InFlight 
       else if (cutAt !== undefined) {
         if (now > cutAt) cut(exchange);
       } else if (context.cancellation !== undefined) slot.item.cutAt = now + LINGER_MS;
-      else if (age > ARRIVAL_LIMIT_MS && streaming !== "both" && !hasArrived(exchange)) {
+      else if (age > arrivalLimitOf(exchange) && streaming !== "both" && !hasArrived(exchange)) {
         if (!isHttp2(request)) exchange.replyHeaders.connection = "close";
-        interrupt(exchange, slowRequest());
+        interrupt(exchange, slowRequest(arrivalLimitOf(exchange)));
       } else if (streaming === "none") {
-        if (age > REPLY_LIMIT_MS) interrupt(exchange, replyTooSlow());
+        if (age > replyLimitMs) interrupt(exchange, replyTooSlow(replyLimitMs));
       } else if (onDrained !== undefined) context.cancel(shuttingDown());
     }
   }
@@ -84,16 +90,25 @@ function hasArrived({ request }: Exchange): boolean {
   return request.complete || (isHttp2(request) && request.stream.state.remoteClose === 1);
 }
 
-function cut({ request }: Exchange): void {
-  if (isHttp2(request)) request.stream.destroy();
-  else request.socket.destroy();
+/** Each MiB of a large body that has arrived earns the time for one more. */
+function arrivalLimitOf({ heldBytes }: Exchange): number {
+  return Math.min(
+    ARRIVAL_LIMIT_MS * (1 + Math.ceil(heldBytes / SMALL_BODY_BYTES)),
+    LONGEST_ARRIVAL_MS,
+  );
 }
 
-function replyTooSlow(): DomainError {
+/** Node discards the rest of a body after the reply. A client must not make that last for ever. */
+function limitDiscarding(request: HttpRequest): void {
+  const { socket } = request;
+  setTimeout(() => request.complete || socket.destroy(), ARRIVAL_LIMIT_MS).unref();
+}
+
+function replyTooSlow(limitMs: number): DomainError {
   return new DomainError(
     "deadline_exceeded",
     "REPLY_TIMEOUT",
-    "the reply did not leave within 30 s",
+    `the reply did not leave within ${limitMs / 1000} s`,
   );
 }
 

@@ -95,8 +95,8 @@ export async function listen(
 function createHttp1Server(onRequest: http.RequestListener, idleMs: number): http.Server {
   const server = http.createServer({
     headersTimeout: ARRIVAL_LIMIT_MS,
-    // A slow body gets its 408 from the in-flight sweep; this ends bodies that nobody reads.
-    requestTimeout: ARRIVAL_LIMIT_MS + 2000,
+    // The in-flight sweep limits bodies instead, because a stream of requests has no time limit.
+    requestTimeout: 0,
     connectionsCheckingInterval: 500,
     keepAliveTimeout: idleMs,
     maxHeaderSize: MAX_HEADER_BYTES,

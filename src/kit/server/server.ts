@@ -12,11 +12,12 @@ import {
   type HttpResponse,
   headerOf,
   isHttp2,
+  refuse,
   type Tier,
 } from "../http/exchange.js";
 import { isProbe, type Observer } from "../http/observer.js";
 import { type CorsPolicy, createCors } from "./cors.js";
-import { trackInFlight } from "./in-flight.js";
+import { REPLY_LIMIT_MS, trackInFlight } from "./in-flight.js";
 import { type ListenOptions, listen } from "./listener.js";
 
 const WELL_FORMED_REQUEST_ID = /^[\w.:/+=@-]{1,128}$/;
@@ -29,11 +30,16 @@ export interface ServerOptions extends ListenOptions {
   /** Requests beyond this many, open streams included, get a 429. */
   readonly maxInFlight: number;
   readonly maxBodyBytes?: number;
+  /** How long a request that is not a stream may take in all. */
+  readonly replyLimitMs?: number;
   readonly observer: Observer;
 }
 
 export interface Server {
+  /** Where a client on this machine reaches it. */
   readonly url: string;
+  /** With the address that it listens on, which may be `0.0.0.0`. */
+  readonly boundUrl: string;
   /** Serves for `delayMs`, so that a load balancer can notice, and until `after`; then finishes what is open. */
   stop(delayMs: number, after?: Promise<unknown>): Promise<void>;
 }
@@ -42,7 +48,7 @@ export interface Server {
 export async function startServer(options: ServerOptions): Promise<Server> {
   const { observer, tls } = options;
   const bodyLimit = new BodyLimit(options.maxBodyBytes);
-  const inFlight = trackInFlight((exchange) => {
+  const inFlight = trackInFlight(options.replyLimitMs ?? REPLY_LIMIT_MS, (exchange) => {
     bodyLimit.hold(exchange, 0);
     observer.finish(exchange);
   });
@@ -56,7 +62,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
       if (inFlight.size > options.maxInFlight && !isProbe(exchange.path)) throw overloaded();
       exchange.tier.handle(exchange);
     } catch (error) {
-      exchange.tier.refuse(exchange, toDomainError(error));
+      refuse(exchange, toDomainError(error));
     }
   }
 
@@ -67,8 +73,12 @@ export async function startServer(options: ServerOptions): Promise<Server> {
     observer.begin(exchange, dispatch);
   });
 
+  const urlAt = (host: string): string =>
+    `${tls ? "https" : "http"}://${isIPv6(host) ? `[${host}]` : host}:${listener.port}`;
+
   return {
-    url: `${tls ? "https" : "http"}://${reachableHost(options.host)}:${listener.port}`,
+    url: urlAt(["0.0.0.0", "::"].includes(options.host) ? "127.0.0.1" : options.host),
+    boundUrl: urlAt(options.host),
     async stop(delayMs, after) {
       stopping = true;
       await Promise.all([sleep(delayMs), after]);
@@ -93,21 +103,23 @@ function openExchange(
   request.url = target;
   const queryAt = target.indexOf("?");
   const path = queryAt < 0 ? target : target.slice(0, queryAt);
+  const replyHeaders = Object.assign({ "x-request-id": requestId }, options.headers);
   return {
     request,
     response,
-    context: new RequestContext(requestId, request.headers),
+    context: new RequestContext(requestId, request.headers, replyHeaders),
     path,
     query: queryAt < 0 ? "" : target.slice(queryAt + 1),
     pathPrefix: "",
     startedAt: performance.now(),
-    replyHeaders: Object.assign({ "x-request-id": requestId }, options.headers),
+    replyHeaders,
     tier: options.chooseTier(request, path),
     route: "unmatched",
     streaming: "none",
     bodyLimit,
     heldBytes: 0,
     error: undefined,
+    describeError: undefined,
     traceId: undefined,
   };
 }
@@ -120,9 +132,4 @@ function originFormOf(target: string): string {
 function overloaded(): DomainError {
   const message = "the server is handling MAX_IN_FLIGHT requests already";
   return new DomainError("resource_exhausted", "OVERLOADED", message, { retryAfterSeconds: 1 });
-}
-
-function reachableHost(host: string): string {
-  if (host === "0.0.0.0" || host === "::") return "127.0.0.1";
-  return isIPv6(host) ? `[${host}]` : host;
 }

@@ -85,6 +85,7 @@ describe.each([
         error: "Bad Request",
         message: "invalid request body",
         reason: "INVALID_BODY",
+        code: "invalid_argument",
         request_id: reply.headers["x-request-id"],
         details: [{ field: "body", message: expect.stringMatching(cause) }],
       },

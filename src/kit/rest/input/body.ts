@@ -1,25 +1,35 @@
-import { promisify, TextDecoder } from "node:util";
-import zlib from "node:zlib";
-import { DomainError } from "../../core/errors.js";
-import { bodyTooLarge, MAX_BODY_BYTES, readBody } from "../../http/body.js";
-import { type HttpRequest, headerOf } from "../../http/exchange.js";
+import { TextDecoder } from "node:util";
+import { decompress, invalidBody, readWholeBody } from "../../http/body.js";
+import { type Exchange, type HttpRequest, headerOf } from "../../http/exchange.js";
+import { checkJsonValueCount } from "../../http/value-count.js";
 import { isJsonObject, parseExactJson } from "./exact-json.js";
 
-const decompressors = new Map([
-  ["gzip", promisify(zlib.gunzip)],
-  ["deflate", promisify(zlib.inflate)],
-  ["br", promisify(zlib.brotliDecompress)],
-]);
 const utf8 = new TextDecoder("utf-8", { fatal: true });
+const PADDING = Buffer.from("  ");
 
-/** Reads the body as JSON whatever its Content-Type, since `curl -d` sets none that fits. Undefined if it is empty. */
-export async function readJson(request: HttpRequest): Promise<unknown> {
-  const sent = await readBody(request);
+/** The body's Content-Encoding, or undefined if it is not compressed. */
+export function codingOf(request: HttpRequest): string | undefined {
   const coding = headerOf(request, "content-encoding")?.toLowerCase() || "identity";
-  const bytes = coding === "identity" ? sent : await decompress(sent, coding);
-  const text = decodeText(bytes, request.headers["content-type"] ?? "").trim();
+  return coding === "identity" ? undefined : coding;
+}
+
+export async function readBytes(exchange: Exchange): Promise<Buffer> {
+  const sent = await readWholeBody(exchange);
+  const coding = codingOf(exchange.request);
+  return coding === undefined || sent.length === 0 ? sent : decompress(exchange, sent, coding);
+}
+
+/** Reads bytes as JSON whatever their Content-Type, since `curl -d` sets none that fits. */
+export function jsonIn(bytes: Buffer, contentType: string): unknown {
+  return parseJson(decodeText(decoderFor(bytes, contentType), bytes, true));
+}
+
+/** Gives undefined for a text that is only white space. */
+export function parseJson(text: string): unknown {
+  const trimmed = text.trim();
+  checkJsonValueCount(trimmed);
   try {
-    return text === "" ? undefined : parseExactJson(text);
+    return trimmed === "" ? undefined : parseExactJson(trimmed);
   } catch (error) {
     throw invalidBody(`is not valid JSON: ${(error as Error).message.toWellFormed()}`);
   }
@@ -31,25 +41,33 @@ export function requireObject(body: unknown, mayBeEmpty: boolean): void {
   if (body !== undefined && !isJsonObject(body)) throw invalidBody("must be a JSON object");
 }
 
-async function decompress(bytes: Buffer, coding: string): Promise<Buffer> {
-  const decompressor = decompressors.get(coding);
-  if (decompressor === undefined)
-    throw invalidBody("has a Content-Encoding other than gzip, deflate or br");
-  return decompressor(bytes, { maxOutputLength: MAX_BODY_BYTES }).catch((error) => {
-    throw error.code === "ERR_BUFFER_TOO_LARGE"
-      ? bodyTooLarge()
-      : invalidBody(`is not valid ${coding}`);
-  });
+/** Decodes a body's text as it arrives. */
+export async function* textChunks(
+  chunks: AsyncIterable<Buffer>,
+  contentType: string,
+): AsyncIterable<string> {
+  let decoder: TextDecoder | undefined;
+  let pending: Buffer = Buffer.alloc(0);
+  for await (const chunk of chunks) {
+    pending = Buffer.concat([pending, chunk]);
+    // Two bytes show the encoding. Waiting for more could hold back a whole message, `{}`.
+    if (decoder === undefined && pending.length < 2) continue;
+    // The shared UTF-8 decoder cannot keep a stream's state, so this one is always new.
+    decoder ??= new TextDecoder(
+      decoderFor(Buffer.concat([pending, PADDING]), contentType).encoding,
+      { fatal: true },
+    );
+    yield decodeText(decoder, pending, false);
+    pending = Buffer.alloc(0);
+  }
+  yield decodeText(decoder ?? utf8, pending, true);
 }
 
-function decodeText(bytes: Buffer, contentType: string): string {
-  const declared = /;\s*charset\s*=\s*"?([^\s";]+)/i.exec(contentType)?.[1];
-  const decoder = decoderFor(encodingShownBy(bytes) ?? declared?.toLowerCase() ?? "utf-8");
+function decodeText(decoder: TextDecoder, bytes: Buffer, isLast: boolean): string {
   try {
+    if (decoder === utf8) return utf8.decode(bytes);
     // Outside stream mode, some Node versions read Windows-1252 as Latin-1 and lose € and quotes.
-    return decoder === utf8
-      ? utf8.decode(bytes)
-      : decoder.decode(bytes, { stream: true }) + decoder.decode();
+    return decoder.decode(bytes, { stream: true }) + (isLast ? decoder.decode() : "");
   } catch {
     const name = decoder.encoding.toUpperCase();
     throw invalidBody(
@@ -69,7 +87,9 @@ function encodingShownBy(bytes: Buffer): string | undefined {
   return undefined;
 }
 
-function decoderFor(encoding: string): TextDecoder {
+function decoderFor(start: Buffer, contentType: string): TextDecoder {
+  const declared = /;\s*charset\s*=\s*"?([^\s";]+)/i.exec(contentType)?.[1];
+  const encoding = encodingShownBy(start) ?? declared?.toLowerCase() ?? "utf-8";
   // TextDecoder takes ASCII to mean Windows-1252, which would turn mislabelled UTF-8 into nonsense.
   if (/^(utf-?8|(us-)?ascii)$/.test(encoding)) return utf8;
   try {
@@ -77,10 +97,4 @@ function decoderFor(encoding: string): TextDecoder {
   } catch {
     throw invalidBody(`is in ${encoding.slice(0, 40)}, which is not supported; send UTF-8`);
   }
-}
-
-function invalidBody(message: string): DomainError {
-  return new DomainError("invalid_argument", "INVALID_BODY", "invalid request body", {
-    details: [{ field: "body", message }],
-  });
 }

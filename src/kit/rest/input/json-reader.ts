@@ -26,6 +26,13 @@ export interface BodyKeys {
 // V8 keeps an object with no prototype as a slow hash table, but not one with this prototype.
 const NO_KEYS: object = Object.create(null);
 
+const hadIgnoredKeys = new WeakSet<JsonObject>();
+
+/** Whether the client sent `{}`, as opposed to an object with only read-only keys. */
+export function wasSentEmpty(json: JsonObject): boolean {
+  return Object.keys(json).length === 0 && !hadIgnoredKeys.has(json);
+}
+
 /** An object whose keys are a client's data, so `__proto__` is a key like any other. */
 export function emptyObject(): JsonObject {
   return Object.create(NO_KEYS);
@@ -94,7 +101,7 @@ export class JsonReader {
     return this.#object(value, at, (spelling, given, into) => {
       const field = fieldSpelled(message, spelling);
       if (field === undefined || !(keys?.accepted.has(field) ?? !isOutputOnly(field))) {
-        if (keys?.isIgnored(spelling) ?? field !== undefined) return;
+        if (keys?.isIgnored(spelling) ?? field !== undefined) return void hadIgnoredKeys.add(into);
         const accepted = keys?.accepted ?? message.fields.filter((one) => !isOutputOnly(one));
         const names = [...accepted].slice(0, 30).map(({ name }) => name);
         const known = names.length > 0 ? `the fields are ${names.join(", ")}` : "there are none";

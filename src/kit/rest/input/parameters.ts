@@ -8,14 +8,16 @@ import {
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import {
   type FieldPath,
+  fieldNamed,
   fieldSpelled,
   isOutputOnly,
   isTextLike,
+  keyOf,
   nameOf,
   nestedMessageOf,
 } from "../routes/fields.js";
 import type { PathField, Route } from "../routes/route.js";
-import { REST } from "../routes/template.js";
+import { REST, segmentsTaken } from "../routes/template.js";
 import { parseExactJson } from "./exact-json.js";
 import { emptyObject, type JsonReader, MAX_DEPTH } from "./json-reader.js";
 import { percentDecode } from "./percent.js";
@@ -41,26 +43,39 @@ export function readPath(
 
 function textOf(route: Route, variable: PathField, path: readonly string[]): string | undefined {
   const { start, end } = variable;
-  const takesRest = route.template.segments[end - 1] === REST;
-  const isOneSegment = !takesRest && end === start + 1;
-  const raw = isOneSegment
-    ? (path[start] ?? "")
-    : path.slice(start, takesRest ? undefined : end).join("/");
+  const pattern = route.template.segments;
+  const isOneSegment = end === start + 1 && pattern[start] !== REST;
+  const raw = segmentsTaken(pattern, path, start, end).join("/");
   // Across segments an escaped slash stays escaped, or it could not be told from a real one.
   const text = percentDecode(isOneSegment ? raw : raw.replace(/%(2f)/gi, "%25$1"));
   // In the compact form an id of any shape is simply not found.
   return text ?? (route.form.isCompact ? raw : undefined);
 }
 
-/** Reads a query string into a request's JSON. Parameters that name no field are ignored. */
-export function readQuery(route: Route, query: string, reader: JsonReader, into: JsonObject): void {
+/**
+ * Reads a query string into a request's JSON. Parameters that name no field are ignored. Those
+ * that belong in the body are read into the result instead, which is undefined if there are none.
+ */
+export function readQuery(
+  route: Route,
+  query: string,
+  reader: JsonReader,
+  into: JsonObject,
+): JsonObject | undefined {
   const { isCompact } = route.form;
+  let misplaced: JsonObject | undefined;
+  let hasNextPageToken = false;
   for (const pair of query.replaceAll("+", " ").split("&")) {
     const equals = pair.includes("=") ? pair.indexOf("=") : pair.length;
     const name = percentDecode(pair.slice(0, equals)) ?? "";
     const { fields, rest } = resolveName(route.rpc.input, name);
     const field = fields.at(-1);
-    if (field === undefined || !takesQuery(route, fields)) continue;
+    if (field === undefined) {
+      hasNextPageToken ||= equals < pair.length - 1 && keyOf(name) === "nextpagetoken";
+      continue;
+    }
+    const isMisplaced = !takesQuery(route, fields);
+    if (isMisplaced && (isCompact || !isSettable(route, fields))) continue;
     const at = nameOf(fields);
     if (fields.length > MAX_DEPTH) {
       reader.fail(at, `is nested over ${MAX_DEPTH} levels deep`);
@@ -70,6 +85,9 @@ export function readQuery(route: Route, query: string, reader: JsonReader, into:
     const text = percentDecode(pair.slice(equals + 1));
     const type = scalarTypeOf(field);
     const canBeEmpty = type === ScalarType.STRING || type === ScalarType.BYTES;
+    // Read as absent, `?validate_only` would turn a dry run into a real one.
+    if (equals === pair.length && type === ScalarType.BOOL && !isCompact)
+      reader.fail(at, `needs a value; write ${at}=true`);
     if (text === "" && (isCompact || !(canBeEmpty || field.message?.name === "FieldMask")))
       continue;
     // A list may be spelled `ids`, `ids[]` or `ids[0]`.
@@ -82,7 +100,8 @@ export function readQuery(route: Route, query: string, reader: JsonReader, into:
       continue;
     }
 
-    const holder = holderOf(into, fields, reader);
+    if (isMisplaced) misplaced ??= emptyObject();
+    const holder = holderOf((isMisplaced && misplaced) || into, fields, reader);
     if (at === "page_size" && type === ScalarType.INT32) holder[at] = lenientCount(text ?? "");
     else if (text === undefined) reader.fail(at, NOT_UTF8);
     else if (field.fieldKind === "list") {
@@ -101,12 +120,21 @@ export function readQuery(route: Route, query: string, reader: JsonReader, into:
     } else if (field.name in holder) reader.fail(at, "is given more than once");
     else reader.set(holder, field, readText(fields, text, at, reader), at);
   }
+  // If this were ignored, the client would get the first page for ever.
+  if (hasNextPageToken && !into.page_token && fieldNamed(route.rpc.input, "page_token"))
+    reader.fail("next_page_token", "is not a parameter; send its value as page_token");
+  return misplaced;
 }
 
 /** Whether the query may set a field: neither the path nor the body has it, and it is an input. */
 export function takesQuery(route: Route, fields: FieldPath): boolean {
   const top = fields[0] as DescField;
-  if (route.body === "*" || route.body === top || route.reserved.has(top)) return false;
+  const isInBody = route.body === "*" || route.body === top;
+  return !isInBody && !route.reserved.has(top) && isSettable(route, fields);
+}
+
+/** Whether a field is an input that the path does not already set. */
+export function isSettable(route: Route, fields: FieldPath): boolean {
   const name = nameOf(fields);
   return !fields.some(isOutputOnly) && !route.pathFields.some((one) => one.fieldPath === name);
 }

@@ -6,14 +6,18 @@ import {
   type Fields,
   fieldNamed,
   fieldSpelled,
+  fieldValue,
+  isOrdinary,
   isOutputOnly,
   nameOf,
   nestedMessageOf,
 } from "../routes/fields.js";
 import type { Route } from "../routes/route.js";
+import { requireObject } from "./body.js";
 import { isJsonObject } from "./exact-json.js";
-import { type BodyKeys, emptyObject, JsonReader } from "./json-reader.js";
+import { type BodyKeys, emptyObject, JsonReader, wasSentEmpty } from "./json-reader.js";
 import { messageBuilder } from "./message-builder.js";
+import { readUnexpectedBody, rejectMisplaced } from "./misplaced.js";
 import { readPath, readQuery, setAt } from "./parameters.js";
 
 /** A REST request, with its body parsed. */
@@ -21,7 +25,7 @@ export interface RestInput {
   readonly segments: readonly string[];
   readonly query: string;
   readonly headers: Readonly<Record<string, string | string[] | undefined>>;
-  /** Undefined if it has none. */
+  /** Undefined if it has none. It is a Buffer if the route takes raw bytes, or takes no body. */
   readonly body?: unknown;
 }
 
@@ -34,8 +38,11 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
     fields === undefined ? [] : [{ name: name.toLowerCase(), fields }],
   );
   const build = messageBuilder(input, form.types);
+  const takesObject =
+    bodyField === "*" ? isOrdinary(input) : nestedMessageOf(bodyField) !== undefined;
 
   function readBody(body: unknown, reader: JsonReader): JsonObject {
+    if (takesObject) requireObject(body, !form.isCompact);
     if (bodyField === "*") return reader.message(input, body ?? {}, "", keys) as JsonObject;
     const json = emptyObject();
     if (bodyField === undefined || body === undefined) return json;
@@ -47,10 +54,14 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
 
   return ({ segments, query, headers, body }) => {
     const reader = new JsonReader(form);
-    const json = readBody(body, reader);
+    const contentType = `${headers["content-type"] ?? ""}`;
+    // A raw body's bytes are added to the finished message, which saves a round trip through base64.
+    const json = readBody(route.hasRawBody ? { content_type: contentType } : body, reader);
     reader.finish();
     const patched = maskField && pathsInBody(route, json);
-    if (query !== "") readQuery(route, query, reader, json);
+    let misplaced = query === "" ? undefined : readQuery(route, query, reader, json);
+    if (bodyField === undefined && body !== undefined)
+      misplaced = readUnexpectedBody(route, body as Buffer, contentType, reader);
     readPath(route, segments, reader, json);
     for (const { name, fields } of headerFields) {
       const value = headers[name];
@@ -61,7 +72,12 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
     }
     reader.finish();
 
+    if (misplaced !== undefined) rejectMisplaced(route, json, misplaced);
     const message = build(json);
+    if (route.hasRawBody) {
+      const holder = bodyField === "*" ? message : fieldValue(message, bodyField as DescField);
+      (holder as Fields).data = body;
+    }
     if (maskField !== undefined && !json[maskField.name])
       message[maskField.localName] = create(FieldMaskSchema, { paths: patched });
     return message;
@@ -85,6 +101,7 @@ function bodyKeysOf(route: Route): BodyKeys {
     isIgnored(spelling) {
       const own = fieldSpelled(route.rpc.input, spelling);
       const shown = route.reply && fieldSpelled(route.reply, spelling);
+      if (own === undefined && shown?.name === "next_page_token") return false;
       return (own && !route.reserved.has(own)) || (shown !== undefined && isOutputOnly(shown));
     },
   };
@@ -106,14 +123,21 @@ function pathsInBody(route: Route, json: JsonObject): string[] {
     resource === undefined || message === undefined
       ? leafPaths(rpc.input, json)
       : leafPaths(message, json[resource.name] ?? {});
-  return paths.filter((path) => !others.includes(prefix + path));
+  // An empty object around a field of the path, such as `{"book":{}}`, must not replace it all.
+  return paths.filter(
+    (path) => !others.some((other) => `${other}.`.startsWith(`${prefix}${path}.`)),
+  );
 }
 
-/** As in a JSON merge patch, a nested object changes only the keys that it has. */
+/**
+ * As in a JSON merge patch, a nested object changes only the keys that it has. An empty one is
+ * named itself, because many back ends read a mask without paths as "everything".
+ */
 function leafPaths(message: DescMessage, json: unknown): string[] {
   return Object.entries(json as JsonObject).flatMap(([name, value]) => {
     const nested = nestedMessageOf(fieldNamed(message, name));
     if (nested === undefined || nested.fields.length === 0 || !isJsonObject(value)) return [name];
+    if (wasSentEmpty(value as JsonObject)) return [name];
     return leafPaths(nested, value).map((path) => `${name}.${path}`);
   });
 }

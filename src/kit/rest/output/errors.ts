@@ -9,8 +9,12 @@ export const EVENT_STREAM_HEADERS: OutgoingHttpHeaders = {
   "x-accel-buffering": "no",
 };
 
-export function errorEvent({ context }: Exchange, error: DomainError): string {
-  return `event: error\ndata: ${errorBody(error, context.requestId)}\n\n`;
+function bodyOf({ context, describeError }: Exchange, error: DomainError): string {
+  return errorBody(error, context.requestId, error.httpStatus, describeError?.(error));
+}
+
+export function errorEvent(exchange: Exchange, error: DomainError): string {
+  return `event: error\ndata: ${bodyOf(exchange, error)}\n\n`;
 }
 
 export function sendRestError(exchange: Exchange, error: DomainError): void {
@@ -25,5 +29,5 @@ export function sendRestError(exchange: Exchange, error: DomainError): void {
   }
   const headers: OutgoingHttpHeaders = { "content-type": JSON_TYPE };
   if (error.retryAfterSeconds !== undefined) headers["retry-after"] = `${error.retryAfterSeconds}`;
-  sendReply(exchange, error.httpStatus, headers, errorBody(error, exchange.context.requestId));
+  sendReply(exchange, error.httpStatus, headers, bodyOf(exchange, error));
 }

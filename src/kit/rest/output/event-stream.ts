@@ -4,7 +4,7 @@ import { type DescMessage, getOption } from "@bufbuild/protobuf";
 import { event } from "../../../gen/twotier/v1/options_pb.js";
 import { toDomainError } from "../../core/error-mapping.js";
 import { canceled } from "../../core/errors.js";
-import { canReply, type Exchange } from "../../http/exchange.js";
+import { canReply, type Exchange, interrupt } from "../../http/exchange.js";
 import { type Fields, fieldValue, textField } from "../routes/fields.js";
 import { EVENT_STREAM_HEADERS, errorEvent } from "./errors.js";
 
@@ -57,7 +57,13 @@ export async function sendEventStream(
   };
   const sendComment = (): void => {
     if (context.cancellation !== undefined || response.writableEnded) return;
-    begin();
+    try {
+      begin();
+    } catch (bug) {
+      // This runs in a timer, where nothing else would catch it.
+      interrupt(exchange, toDomainError(bug));
+      return;
+    }
     if (exchange.request.method === "HEAD") {
       response.end();
       context.cancel(canceled());
@@ -75,8 +81,11 @@ export async function sendEventStream(
       keepAlive.refresh();
       if (!response.write(text)) await once(response, "drain", { signal: context.signal });
     }
+    // A handler may simply return when it is cancelled, but its stream is not complete.
+    if (context.cancellation !== undefined) throw context.cancellation;
   } catch (error) {
     const { cancellation } = context;
+    if (response.writableEnded) return;
     if (!response.headersSent) throw cancellation ?? error;
     if (cancellation === undefined || (!isResumable && cancellation.code !== "canceled")) {
       exchange.error = cancellation ?? toDomainError(error);
@@ -86,7 +95,6 @@ export async function sendEventStream(
     clearTimeout(patience);
     clearInterval(keepAlive);
   }
-  if (!response.headersSent && context.cancellation !== undefined) throw context.cancellation;
   begin();
   response.end();
 }

@@ -2,7 +2,7 @@ import type { Exchange } from "../../http/exchange.js";
 import { escapeRawBytes } from "../input/percent.js";
 import { type Fields, fieldNamed, fieldValue, keyOf } from "../routes/fields.js";
 import type { PathField, Route } from "../routes/route.js";
-import { REST } from "../routes/template.js";
+import { REST, segmentsTaken } from "../routes/template.js";
 
 /** The Link header of a page: this request again, with the next token. */
 export function nextLink({ path, pathPrefix, query }: Exchange, token: string): string {
@@ -73,10 +73,12 @@ function fill(
     const text = textOf(variable);
     const given = pattern.length === 1 && pattern[0] !== REST ? [text] : text.split("/");
     const fits =
-      (pattern.at(-1) === REST
-        ? given.length >= pattern.length
-        : given.length === pattern.length) &&
-      pattern.every((segment, index) => typeof segment !== "string" || segment === given[index]);
+      (pattern.includes(REST) ? given.length >= pattern.length : given.length === pattern.length) &&
+      pattern.every(
+        (segment, index) =>
+          typeof segment !== "string" ||
+          segment === segmentsTaken(pattern, given, index, index + 1)[0],
+      );
     if (!fits) return undefined;
     parts.splice(start, end - start, ...given);
   }

@@ -5,6 +5,7 @@ import {
   type DescService,
   getOption,
   hasOption,
+  ScalarType,
 } from "@bufbuild/protobuf";
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { http } from "../../../gen/google/api/annotations_pb.js";
@@ -79,6 +80,12 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
   const status = options.status || 200;
   if (!(repliesWithStream(rpc) ? [200] : [200, 201, 202, 204]).includes(status))
     throw new Unservable("its status takes 200, 201, 202 or 204, and only 200 for a stream");
+  const createdField = topField(rpc.output, options.createdField, "created_field");
+  const isBool = createdField?.fieldKind === "scalar" && createdField.scalar === ScalarType.BOOL;
+  if (createdField !== undefined && (!isBool || status !== 201))
+    throw new Unservable(
+      "its created_field takes a bool field of the response, and the status 201",
+    );
   const access = accessOf(options, rpc.parent, method);
   if (options.errors.some((error) => error.status < 400 || error.status > 599))
     throw new Unservable("an error's status takes 400 to 599");
@@ -116,6 +123,7 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
     form,
     access,
     status,
+    createdField,
     summary: options.summary[index],
     errors: options.errors,
   };
@@ -143,7 +151,7 @@ function headerFieldsOf(
     "If-Match":
       method === "GET" ? undefined : (top("etag") ?? (body && inResource && [body, inResource])),
     "Idempotency-Key": top("request_id"),
-    "Last-Event-ID": methodKind === "unary" ? undefined : top("resume_token"),
+    "Last-Event-ID": methodKind === "server_streaming" ? top("resume_token") : undefined,
   };
 }
 

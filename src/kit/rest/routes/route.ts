@@ -57,6 +57,8 @@ export interface Route {
   /** What the gateway demands of a credential. */
   readonly access: MethodAccess;
   readonly status: number;
+  /** The response's bool field that is false when a 201 route found its resource, and so answers 200. */
+  readonly createdField: DescField | undefined;
   readonly summary: string | undefined;
   readonly errors: readonly { readonly status: number; readonly description: string }[];
 }

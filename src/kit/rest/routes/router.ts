@@ -9,6 +9,8 @@ interface Node<Target> {
   readonly children: Map<Segment, Node<Target>>;
   /** By verb, then by method. */
   readonly targets: Map<string, Map<string, Target>>;
+  /** The most segments that any template has after this node. */
+  height: number;
 }
 
 export interface Match<Target> {
@@ -24,7 +26,8 @@ export class Router<Target> {
   /** Adds a route, or gives the one that has its place. */
   add(method: string, template: Template, target: Target): Target | undefined {
     let node = this.#root;
-    for (const segment of template.segments) {
+    for (const [index, segment] of template.segments.entries()) {
+      node.height = Math.max(node.height, template.segments.length - index);
       const child = node.children.get(segment) ?? newNode();
       node.children.set(segment, child);
       node = child;
@@ -76,15 +79,19 @@ export class Router<Target> {
 }
 
 function newNode<Target>(): Node<Target> {
-  return { children: new Map(), targets: new Map() };
+  return { children: new Map(), targets: new Map(), height: 0 };
 }
 
-/** Offers each node that the segments match to `pick`, best first, until it takes one. */
+/**
+ * Offers each node that the segments match to `pick`, best first, until it takes one.
+ * `afterLiteral` is the index that follows the last literal matched.
+ */
 function search<Target, Result>(
   node: Node<Target> | undefined,
   segments: readonly string[],
   index: number,
   pick: (node: Node<Target>) => Result | undefined,
+  afterLiteral: number = index,
 ): Result | undefined {
   if (node === undefined) return undefined;
   const { children } = node;
@@ -93,7 +100,24 @@ function search<Target, Result>(
     segment === undefined
       ? pick(node)
       : (search(children.get(percentDecode(segment) ?? ""), segments, index + 1, pick) ??
-        search(segment === "" ? undefined : children.get(ONE), segments, index + 1, pick));
+        search(
+          segment === "" ? undefined : children.get(ONE),
+          segments,
+          index + 1,
+          pick,
+          afterLiteral,
+        ));
   const rest = found === undefined ? children.get(REST) : undefined;
-  return rest === undefined ? found : pick(rest);
+  if (rest === undefined) return found;
+
+  // Firestore reads a document at `**` and lists a collection at `**/*`, so both fit one path.
+  // Resource names are pairs of a collection and an id, so an even count means the former.
+  const isResource = (segments.length - afterLiteral) % 2 === 0;
+  const pickTail = (tail: Node<Target>): Result | undefined =>
+    (isResource && tail === rest.children.get(ONE) ? pick(rest) : undefined) ?? pick(tail);
+  for (let end = Math.max(index, segments.length - rest.height); end <= segments.length; end++) {
+    const result = search(rest, segments, end, pickTail);
+    if (result !== undefined) return result;
+  }
+  return undefined;
 }

@@ -9,7 +9,7 @@ export interface Template {
 
 /** `*`: any one segment. */
 export const ONE = Symbol("*");
-/** `**`: the rest of the path, which may be nothing. */
+/** `**`: any number of segments, or none. A template has at most one. */
 export const REST = Symbol("**");
 
 export type Segment = string | typeof ONE | typeof REST;
@@ -49,7 +49,9 @@ export function parseTemplate(text: string): Template {
     const start = segments.length;
     variables.push({ fieldPath, start, end: segments.push(...pattern.split("/").map(segmentOf)) });
   }
-  if (segments.slice(0, -1).includes(REST)) throw new TemplateError("has ** before its end");
+  // google/api/http.proto allows ** only at the end, but Firestore and others have it earlier.
+  if (segments.indexOf(REST) !== segments.lastIndexOf(REST))
+    throw new TemplateError("has ** twice");
   return { segments, variables, verb: verb === undefined ? "" : literalOf(verb) };
 }
 
@@ -62,13 +64,37 @@ export function haveSameShape(one: Template, other: Template): boolean {
 }
 
 /** Whether some path would match both, verbs aside. */
-export function templatesOverlap(one: Template, other: Template): boolean {
-  for (let index = 0; ; index++) {
-    const [left, right] = [one.segments[index], other.segments[index]];
-    if (left === REST || right === REST) return true;
-    if (left === undefined || right === undefined) return left === right;
+export function templatesOverlap(
+  { segments: one }: Template,
+  { segments: other }: Template,
+): boolean {
+  const isTooShort = (fixed: readonly Segment[], rival: readonly Segment[]): boolean =>
+    !fixed.includes(REST) && fixed.length < rival.length - Number(rival.includes(REST));
+  if (isTooShort(one, other) || isTooShort(other, one)) return false;
+  return startAlike(one, other) && startAlike(one.toReversed(), other.toReversed());
+}
+
+/** Whether the segments before the first `**` of either could match the same text. */
+function startAlike(one: readonly Segment[], other: readonly Segment[]): boolean {
+  for (const [index, left] of one.entries()) {
+    const right = other[index];
+    if (left === REST || right === REST) break;
     if (left !== ONE && right !== ONE && left !== right) return false;
   }
+  return true;
+}
+
+/** The part of a matching path that the template's segments from `start` up to `end` took. */
+export function segmentsTaken(
+  pattern: readonly Segment[],
+  path: readonly string[],
+  start: number,
+  end: number,
+): string[] {
+  const restAt = pattern.indexOf(REST);
+  const place = (index: number): number =>
+    index > restAt ? index + path.length - pattern.length : index;
+  return path.slice(place(start), place(end));
 }
 
 function segmentOf(text: string): Segment {
