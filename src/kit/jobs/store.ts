@@ -30,6 +30,8 @@ export interface JobStore {
   add(transaction: Queryable, job: NewJob): Promise<void>;
 }
 
+export const STATES: readonly string[] = ["waiting", "delayed", "running", "failed"];
+
 /** SQL for the state of a row of `_private_jobs`. */
 export const STATE = `CASE
   WHEN locked_at IS NOT NULL THEN 'running'

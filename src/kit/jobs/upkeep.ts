@@ -1,7 +1,7 @@
 import { repeat } from "../core/repeat.js";
 import { ATTEMPT_LIMIT_MS } from "./attempts.js";
 import { JOBS } from "./schema.js";
-import { STATE } from "./store.js";
+import { STATE, STATES } from "./store.js";
 import type { JobWiring } from "./wiring.js";
 
 const EVERY_MS = 5000;
@@ -37,6 +37,12 @@ const COUNT = `
     extract(epoch FROM now() - min(run_at))::float8 AS age
   FROM ${JOBS}._private_jobs GROUP BY 1`;
 
+interface Count {
+  readonly state: string;
+  readonly count: number;
+  readonly age: number;
+}
+
 /**
  * Frees the jobs of dead processes, fails those whose method is gone, and counts the rest for the
  * metrics. Returns a function that stops it.
@@ -45,22 +51,20 @@ export function startUpkeep(
   { database, store, logger, metrics }: JobWiring,
   tasks: readonly string[],
 ): () => Promise<void> {
-  let counts: { state: string; count: number; age: number }[] = [];
+  let counts: Count[] = [];
   let goodRounds = 0;
+  const inState = (state: string): Count | undefined => counts.find((row) => row.state === state);
   metrics.add(
     {
       name: "twotier_jobs",
       help: "The jobs of all replicas, by state: waiting, delayed, running or failed.",
       label: "state",
-      read: () => ({
-        ...{ waiting: 0, delayed: 0, running: 0, failed: 0 },
-        ...Object.fromEntries(counts.map(({ state, count }) => [state, count])),
-      }),
+      read: () => Object.fromEntries(STATES.map((state) => [state, inState(state)?.count ?? 0])),
     },
     {
       name: "twotier_jobs_oldest_waiting_seconds",
       help: "How long the oldest waiting job has been due.",
-      read: () => counts.find(({ state }) => state === "waiting")?.age ?? 0,
+      read: () => inState("waiting")?.age ?? 0,
     },
   );
 
