@@ -1,10 +1,7 @@
-import { randomUUID } from "node:crypto";
 import type { DescField, DescMessage, Registry } from "@bufbuild/protobuf";
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
-import { is64Bit, STRING_OR_NUMBER } from "../core/json-numbers.js";
+import { type ExactNumber, exactNumberOf, is64Bit, parseExactJson } from "../core/json-numbers.js";
 
-// No client can guess this, so none can pass a string off as a number.
-const MARK = randomUUID();
 const HAS_LONG_NUMBER = /(?:^|[:,[])\s*-?\d{16}/;
 const LONG_NUMBER = /^-?\d{16}/;
 const FREE_FORM = /^google\.protobuf\.(Struct|Value|ListValue)$/;
@@ -15,9 +12,7 @@ const FREE_FORM = /^google\.protobuf\.(Struct|Value|ListValue)$/;
  */
 export function quoteLongNumbers(text: string, type: DescMessage, registry: Registry): string {
   if (!HAS_LONG_NUMBER.test(text)) return text;
-  // Throws for malformed JSON, on which the search for strings could be slow.
-  JSON.parse(text);
-  const marks = new Set<unknown>();
+  const found: ExactNumber[] = [];
 
   function inMessage(message: DescMessage, json: unknown): void {
     if (isWrapperDesc(message)) inItem(message.fields[0], json);
@@ -33,8 +28,9 @@ export function quoteLongNumbers(text: string, type: DescMessage, registry: Regi
     }
   }
   function inItem({ message, scalar }: DescField, json: unknown): void {
+    const number = is64Bit(scalar) ? exactNumberOf(json) : undefined;
     if (message !== undefined) inMessage(message, json);
-    else if (is64Bit(scalar)) marks.add(json);
+    else if (number !== undefined && LONG_NUMBER.test(number[0])) found.push(number);
   }
   function inAny(members: Record<string, unknown>): void {
     const url = members["@type"];
@@ -44,13 +40,16 @@ export function quoteLongNumbers(text: string, type: DescMessage, registry: Regi
       inMessage(packed, packed.typeName.startsWith("google.protobuf.") ? members.value : members);
   }
 
-  const marked = text.replace(STRING_OR_NUMBER, (token, at: number) =>
-    LONG_NUMBER.test(token) ? `"${MARK}${at}"` : token,
-  );
-  inMessage(type, JSON.parse(marked));
-  return text.replace(STRING_OR_NUMBER, (token, at: number) =>
-    marks.has(`${MARK}${at}`) ? `"${token.replace(/\.0+$/, "")}"` : token,
-  );
+  inMessage(type, parseExactJson(text));
+  let quoted = "";
+  let copied = 0;
+  for (const [digits, offset] of found.sort((one, other) => one[1] - other[1])) {
+    // Two fields can have the same key, one as its name and one as its JSON name.
+    if (offset < copied) continue;
+    quoted += `${text.slice(copied, offset)}"${digits.replace(/\.0+$/, "")}"`;
+    copied = offset + digits.length;
+  }
+  return quoted + text.slice(copied);
 }
 
 function membersOf(json: unknown): Record<string, unknown> {

@@ -1,8 +1,8 @@
 import { TextDecoder } from "node:util";
+import { isJsonObject, parseExactJson } from "../../core/json-numbers.js";
 import { decompress, invalidBody, readWholeBody } from "../../http/body.js";
 import { type Exchange, type HttpRequest, headerOf } from "../../http/exchange.js";
 import { checkJsonValueCount } from "../../http/value-count.js";
-import { isJsonObject, parseExactJson } from "./exact-json.js";
 
 const utf8 = new TextDecoder("utf-8", { fatal: true });
 const PADDING = Buffer.from("  ");

@@ -7,9 +7,9 @@ import {
 } from "@bufbuild/protobuf";
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { type FieldProblem, invalidInput } from "../../core/errors.js";
+import { isJsonObject, numberTextOf } from "../../core/json-numbers.js";
 import { fieldSpelled, isOrdinary, isOutputOnly, isTextLike } from "../routes/fields.js";
 import type { JsonForm } from "../routes/route.js";
-import { isJsonObject, numberTextOf } from "./exact-json.js";
 import { readEnum, readScalar, readString, Wrong } from "./scalars.js";
 import { readTextForm } from "./text-forms.js";
 

@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from "node:util";
 import type { DescField, JsonObject } from "@bufbuild/protobuf";
 import { type FieldProblem, invalidInput } from "../../core/errors.js";
+import { isJsonObject } from "../../core/json-numbers.js";
 import { type Fields, fieldSpelled, fieldValue, isOutputOnly } from "../routes/fields.js";
 import type { Route } from "../routes/route.js";
 import { jsonIn } from "./body.js";
-import { isJsonObject } from "./exact-json.js";
 import { emptyObject, type JsonReader } from "./json-reader.js";
 import { messageBuilder } from "./message-builder.js";
 import { isSettable } from "./parameters.js";

@@ -6,6 +6,7 @@ import {
   ScalarType,
 } from "@bufbuild/protobuf";
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
+import { parseExactJson } from "../../core/json-numbers.js";
 import {
   type FieldPath,
   fieldNamed,
@@ -18,7 +19,6 @@ import {
 } from "../routes/fields.js";
 import type { PathField, Route } from "../routes/route.js";
 import { REST, segmentsTaken } from "../routes/template.js";
-import { parseExactJson } from "./exact-json.js";
 import { emptyObject, type JsonReader, MAX_DEPTH } from "./json-reader.js";
 import { percentDecode } from "./percent.js";
 

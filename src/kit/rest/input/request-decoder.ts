@@ -1,6 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { create, type DescField, type DescMessage, type JsonObject } from "@bufbuild/protobuf";
 import { FieldMaskSchema } from "@bufbuild/protobuf/wkt";
+import { isJsonObject } from "../../core/json-numbers.js";
 import { etagsToMatch } from "../etags.js";
 import {
   type Fields,
@@ -14,7 +15,6 @@ import {
 } from "../routes/fields.js";
 import type { Route } from "../routes/route.js";
 import { requireObject } from "./body.js";
-import { isJsonObject } from "./exact-json.js";
 import { type BodyKeys, emptyObject, JsonReader, wasSentEmpty } from "./json-reader.js";
 import { messageBuilder } from "./message-builder.js";
 import { readUnexpectedBody, rejectMisplaced } from "./misplaced.js";

@@ -1,7 +1,6 @@
 import { type DescEnum, type JsonValue, ScalarType } from "@bufbuild/protobuf";
-import { is64Bit } from "../../core/json-numbers.js";
+import { is64Bit, numberTextOf } from "../../core/json-numbers.js";
 import { keyOf } from "../routes/fields.js";
-import { numberTextOf } from "./exact-json.js";
 
 /** What is wrong with a value, to follow its field's name in a sentence. */
 export class Wrong {
