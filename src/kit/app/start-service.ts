@@ -13,6 +13,7 @@ import { createClients, type Neighbours } from "../remote/clients.js";
 import { healthBinding } from "../rpc/health.js";
 import { reflectionBindings } from "../rpc/reflection.js";
 import { createRpcTier } from "../rpc/tier.js";
+import { withValidation } from "../validation/with-validation.js";
 import type { ServiceDefinition } from "./define-service.js";
 import { openDatabase } from "./open-database.js";
 import { schemaOf } from "./schema.js";
@@ -85,7 +86,7 @@ export async function startService(
       });
       const api = middlewares.reduceRight(
         (inner, next) => withMiddleware(service, inner, next),
-        domain,
+        await withValidation(service, domain),
       );
 
       return {
