@@ -1,25 +1,29 @@
 import { isDeepStrictEqual } from "node:util";
 import type { DescMethod } from "@bufbuild/protobuf";
-import type { Tracer } from "../../kit/core/tracer.js";
+import type { Logger } from "../../kit/core/logger.js";
 import type { Endpoint } from "../../kit/remote/endpoint.js";
 import { urlSettingOf } from "../../kit/remote/settings.js";
-import { routesOf } from "../../kit/rest/routes/from-proto.js";
-import { refuseOverlaps } from "./collisions.js";
+import type { Route } from "../../kit/rest/routes/route.js";
+import { findCollisions } from "./collisions.js";
 import { areVersions, type Offer, signatureOf } from "./offer.js";
 import { BadSchema } from "./schema/limits.js";
-import { type Served, serve } from "./served.js";
+import { type CallSettings, type Served, serve } from "./served.js";
 
 export interface CatalogOptions {
   /** The services that have a URL setting of their own. */
   readonly fixed: readonly Served[];
   readonly pagePaths: readonly string[];
-  readonly tracer: Tracer | undefined;
+  readonly calls: CallSettings;
+  readonly logger: Logger;
   /** Serves these from now on, or throws and changes nothing. */
   readonly publish: (served: readonly Served[]) => void;
 }
 
 /** Which back end of BACKEND_URLS serves what. The first to have a route or a name keeps it. */
 export interface Catalog {
+  readonly served: readonly Served[];
+  /** Why each binding that has no route was skipped, by the name of its service. */
+  readonly skipped: ReadonlyMap<string, readonly string[]>;
   /** Replaces what a back end offers. If it throws, all stays as it was. */
   admit(endpoint: Endpoint, offers: readonly Offer[]): void;
 }
@@ -29,8 +33,14 @@ interface Holding {
   readonly offer: Offer;
 }
 
-export function createCatalog({ fixed, pagePaths, tracer, publish }: CatalogOptions): Catalog {
-  const fixedRoutes = fixed.flatMap(({ service }) => routesOf(service));
+/** One service: the description that counts, and all the URLs that serve it. */
+interface Choice {
+  readonly offer: Offer;
+  readonly holders: readonly Holding[];
+}
+
+export function createCatalog(options: CatalogOptions): Catalog {
+  const { fixed, pagePaths, calls, logger, publish } = options;
   let holdings: readonly Holding[] = [];
 
   function refuseTakenName(endpoint: Endpoint, offer: Offer): void {
@@ -50,38 +60,74 @@ export function createCatalog({ fixed, pagePaths, tracer, publish }: CatalogOpti
     }
   }
 
-  function serveAll(all: readonly Holding[]): Served[] {
-    return [...new Set(all.map(({ offer }) => nameOf(offer)))].sort().map((name) => {
-      const holders = all.filter(({ offer }) => nameOf(offer) === name);
-      // The fullest description counts, and among equals the first.
-      const [{ offer }] = holders.toSorted(
-        (one, other) => sizeOf(other.offer) - sizeOf(one.offer),
-      ) as [Holding];
-      const has = (endpoint: Endpoint, method: DescMethod): boolean =>
-        holders.some((one) => one.endpoint === endpoint && hasMethod(one.offer, method));
-      const endpoints = holders.map(({ endpoint }) => endpoint);
-      return serve(offer, { endpoints, has, isGrpcOnly: true }, tracer);
-    });
+  function collisionsAmong(choices: readonly Choice[]): Map<Route, string> {
+    const endpointsOf = new Map(
+      choices.map(({ offer, holders }) => [offer.service, holders.map((one) => one.endpoint)]),
+    );
+    const haveSameBackend = (one: Route, other: Route): boolean =>
+      (endpointsOf.get(one.rpc.parent) ?? []).some((endpoint) =>
+        endpointsOf.get(other.rpc.parent)?.includes(endpoint),
+      );
+    const routes = [...fixed, ...choices.map(({ offer }) => offer)].flatMap((one) => one.routes);
+    const current = catalog.served.flatMap((one) => one.routes);
+    return findCollisions(routes, { current, pagePaths, haveSameBackend });
   }
 
-  return {
-    admit(endpoint, offers) {
+  function serveChoice({ offer, holders }: Choice, collisions: Map<Route, string>): Served {
+    const has = (endpoint: Endpoint, method: DescMethod): boolean =>
+      holders.some((one) => one.endpoint === endpoint && hasMethod(one.offer, method));
+    const endpoints = holders.map(({ endpoint }) => endpoint);
+    const routes = offer.routes.filter((route) => !collisions.has(route));
+    return serve(offer, { routes, endpoints, has, isGrpcOnly: true }, calls);
+  }
+
+  function noteSkipped(choices: readonly Choice[], collisions: Map<Route, string>): void {
+    const logged = new Set([...catalog.skipped.values()].flat());
+    catalog.skipped = new Map();
+    for (const { offer, holders } of choices) {
+      const colliding = offer.routes.flatMap((route) => collisions.get(route) ?? []);
+      const causes = [...offer.unservable, ...colliding];
+      catalog.skipped.set(nameOf(offer), causes);
+      for (const cause of causes.filter((one) => !logged.has(one)))
+        logger.warn({ url: holders[0]?.endpoint.origin, cause }, "route skipped");
+    }
+  }
+
+  const catalog = {
+    served: fixed,
+    skipped: new Map<string, string[]>(),
+    admit(endpoint: Endpoint, offers: readonly Offer[]): void {
       for (const offer of offers) refuseTakenName(endpoint, offer);
       const others = holdings.filter((holding) => holding.endpoint !== endpoint);
-      const names = new Set(offers.map(nameOf));
-      const otherRoutes = others.flatMap(({ offer }) =>
-        names.has(nameOf(offer)) ? [] : offer.routes,
-      );
-      const routes = offers.flatMap((offer) => offer.routes);
-      refuseOverlaps(routes, [...fixedRoutes, ...otherRoutes], pagePaths);
-
       // A schema that has just changed is the newest, so it goes first. A newcomer's goes last.
       const own = offers.map((offer) => ({ endpoint, offer }));
       const next = others.length < holdings.length ? [...own, ...others] : [...others, ...own];
-      publish([...fixed, ...serveAll(next)]);
+      const choices = choose(next);
+      const collisions = collisionsAmong(choices);
+      const byName = choices.toSorted((one, other) =>
+        nameOf(one.offer) < nameOf(other.offer) ? -1 : 1,
+      );
+      const served = [...fixed, ...byName.map((choice) => serveChoice(choice, collisions))];
+      publish(served);
       holdings = next;
+      catalog.served = served;
+      noteSkipped(choices, collisions);
     },
   };
+  return catalog;
+}
+
+function choose(holdings: readonly Holding[]): Choice[] {
+  return [...new Set(holdings.map(({ offer }) => nameOf(offer)))].map((name) => {
+    const all = holdings.filter(({ offer }) => nameOf(offer) === name);
+    const certain = all.filter(({ offer }) => !offer.isAssumed);
+    const holders = certain.length > 0 ? certain : all;
+    // The fullest description counts, and among equals the first.
+    const [{ offer }] = holders.toSorted(
+      (one, other) => sizeOf(other.offer) - sizeOf(one.offer),
+    ) as [Holding];
+    return { offer, holders };
+  });
 }
 
 function hasMethod({ service }: Offer, method: DescMethod): boolean {

@@ -1,33 +1,62 @@
 import { type Route, rpcNameOf } from "../../kit/rest/routes/route.js";
-import { ANY_METHOD } from "../../kit/rest/routes/router.js";
+import { ANY_METHOD, Router } from "../../kit/rest/routes/router.js";
 import { parseTemplate, type Template, templatesOverlap } from "../../kit/rest/routes/template.js";
 import { looksLikeRpc } from "./relay-tier.js";
-import { BadSchema } from "./schema/limits.js";
 
 const OWN_PATHS = [
   ...["/", "/health", "/healthz", "/readyz", "/metrics", "/openapi.json"],
   ...["/docs/**", "/rpc/**"],
 ];
 
+export interface CollisionOptions {
+  /** The routes that are served now. They win against new ones. */
+  readonly current: readonly Route[];
+  readonly pagePaths: readonly string[];
+  haveSameBackend(one: Route, other: Route): boolean;
+}
+
 /**
- * Throws if a request could be meant both for one of `routes` and for something else. Within one back
- * end the more specific route wins; between two, that would let one take requests from the other.
+ * Finds the routes that cannot be served beside the others, each with the reason. Within one back
+ * end only equal routes collide, and otherwise the more specific one takes a request. Between two
+ * back ends any overlap is a collision, because one could take the other's requests.
  */
-export function refuseOverlaps(
+export function findCollisions(
   routes: readonly Route[],
-  others: readonly Route[],
-  pagePaths: readonly string[],
-): void {
+  { current, pagePaths, haveSameBackend }: CollisionOptions,
+): Map<Route, string> {
   const pages = [...OWN_PATHS, ...pagePaths].map((path) => parseTemplate(path));
-  for (const route of routes) {
-    const other = others.find((one) => sharesMethod(one, route) && sharesPath(one.template, route));
-    const isOwn = looksLikeRpc(route.path) || pages.some((page) => sharesPath(page, route));
-    if (other === undefined && !isOwn) continue;
-    const owner = other === undefined ? "twotier itself" : rpcNameOf(other.rpc);
-    throw new BadSchema(
-      `${rpcNameOf(route.rpc)} collides with ${owner} at ${route.method} ${route.path}`,
+  const currentNames = new Set(current.map(nameOf));
+  const isCurrent = (route: Route): boolean => currentNames.has(nameOf(route));
+  const router = new Router<Route>();
+  const accepted: Route[] = [];
+
+  function ownerOfOverlap(route: Route): string | undefined {
+    const other = accepted.find(
+      (one) =>
+        sharesMethod(one, route) && sharesPath(one.template, route) && !haveSameBackend(one, route),
     );
+    if (other !== undefined) return rpcNameOf(other.rpc);
+    const isOwn = looksLikeRpc(route.path) || pages.some((page) => sharesPath(page, route));
+    return isOwn ? "twotier itself" : undefined;
   }
+
+  function ownerOfEqual(route: Route): string | undefined {
+    const other = router.add(route.method, route.template, route);
+    return other && rpcNameOf(other.rpc);
+  }
+
+  const collisions = new Map<Route, string>();
+  for (const route of [...routes.filter(isCurrent), ...routes.filter((one) => !isCurrent(one))]) {
+    const { rpc, method, path } = route;
+    const owner = (isCurrent(route) ? undefined : ownerOfOverlap(route)) ?? ownerOfEqual(route);
+    if (owner === undefined) accepted.push(route);
+    else collisions.set(route, `${rpcNameOf(rpc)} collides with ${owner} at ${method} ${path}`);
+  }
+  return collisions;
+}
+
+function nameOf({ rpc, method, path }: Route): string {
+  return `${rpcNameOf(rpc)} ${method} ${path}`;
 }
 
 function sharesMethod(one: Route, other: Route): boolean {

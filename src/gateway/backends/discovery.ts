@@ -1,27 +1,30 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
+import { hasOption } from "@bufbuild/protobuf";
+import { http } from "../../gen/google/api/annotations_pb.js";
 import { causeOf, StartupError } from "../../kit/core/errors.js";
 import { repeat } from "../../kit/core/repeat.js";
 import { type Dialing, openEndpoint } from "../../kit/remote/endpoint.js";
 import type { Catalog } from "./catalog.js";
-import { createSchemaChecker, type Offer } from "./offer.js";
+import { createSchemaChecker, type OfferOptions, type Offers } from "./offer.js";
 import { readDescriptorSet } from "./schema/from-file.js";
 import { reflect } from "./schema/from-reflection.js";
-import { BadSchema } from "./schema/limits.js";
+import { BadSchema, MAX_CAUSE_LENGTH } from "./schema/limits.js";
 import type { RawSchema } from "./schema/link.js";
-import type { KnownService } from "./served.js";
 import type { BackendEntry } from "./settings.js";
 
 const WAIT_AT_START_MS = 1000;
 const CHECK_EVERY_MS = 1000;
 const REREAD_EVERY_MS = 20_000;
-const MAX_CAUSE_LENGTH = 500;
+// After a connection closes, so that the back end's other connections have closed too.
+const REREAD_PAUSE_MS = 20;
+const LEFT_OUT =
+  "services that a descriptor set only imports are not served; if this back end runs them, name all of its services with ?services=";
 const NO_ROUTES =
   "back end has no REST routes; if its proto has some, its reflection drops them, so list it as FILE=URL";
 
-export interface DiscoveryOptions extends Dialing {
+export interface DiscoveryOptions extends Dialing, OfferOptions {
   readonly catalog: Catalog;
-  readonly known: readonly KnownService[];
 }
 
 type Reading = { readonly schema: RawSchema } | { readonly error: unknown };
@@ -53,26 +56,39 @@ interface Followed {
   begin(first: Reading): void;
 }
 
-function follow({ url, file }: BackendEntry, options: DiscoveryOptions): Followed {
-  const { catalog, known, logger, onStop } = options;
-  const endpoint = openEndpoint(url, "BACKEND_URLS", options);
+function follow({ url, file, serviceNames }: BackendEntry, options: DiscoveryOptions): Followed {
+  const { catalog, logger, onStop } = options;
+  const endpoint = openEndpoint(url, "BACKEND_URLS", options, onConnectionClosed);
   const stopping = new AbortController();
-  let stopRepeating: (() => void) | undefined;
+  let stopRepeating: (() => Promise<void>) | undefined;
   onStop(() => {
     stopping.abort();
-    stopRepeating?.();
+    return stopRepeating?.();
   });
 
   let served: RawSchema | undefined;
-  const offersIn = createSchemaChecker(known);
+  const offersIn = createSchemaChecker(options);
   let lastProblem: string | undefined;
   let dueAt = 0;
-  let closedConnections = 0;
+  let mayHaveRestarted = false;
+  let isReading = true;
+  let nextPromptReadAt = 0;
+
+  /** Reads at once after a restart, but only once a second, so that a back end that is down causes no busy loop. */
+  function onConnectionClosed(): void {
+    mayHaveRestarted = true;
+    if (performance.now() < nextPromptReadAt) return;
+    nextPromptReadAt = performance.now() + CHECK_EVERY_MS;
+    setTimeout(run, REREAD_PAUSE_MS).unref();
+  }
 
   function read(): Promise<Reading> {
-    closedConnections = endpoint.closedConnections;
+    mayHaveRestarted = false;
+    isReading = true;
     const schema =
-      file === undefined ? reflect(endpoint, stopping.signal) : readDescriptorSet(file);
+      file === undefined
+        ? reflect(endpoint, serviceNames, stopping.signal)
+        : readDescriptorSet(file, serviceNames);
     return schema.then(
       (found) => ({ schema: found }),
       (error: unknown) => ({ error }),
@@ -80,6 +96,7 @@ function follow({ url, file }: BackendEntry, options: DiscoveryOptions): Followe
   }
 
   function take(reading: Reading): void {
+    isReading = false;
     if (stopping.signal.aborted) return;
     const isAway = "error" in reading && !(reading.error instanceof BadSchema);
     dueAt = isAway ? 0 : performance.now() + REREAD_EVERY_MS;
@@ -100,17 +117,21 @@ function follow({ url, file }: BackendEntry, options: DiscoveryOptions): Followe
     }
   }
 
-  function admit(offers: readonly Offer[]): void {
+  function admit({ offers, leftOut }: Offers): void {
     catalog.admit(endpoint, offers);
+    const url = endpoint.origin;
     const services = offers.map(({ service }) => service.typeName);
-    const routes = offers.flatMap((offer) => offer.routes).length;
-    logger.info({ url: endpoint.origin, services, routes }, "back end served");
-    if (routes === 0 && file === undefined)
-      logger.warn({ url: endpoint.origin, services }, NO_ROUTES);
+    const own = catalog.served.filter(({ service }) => services.includes(service.typeName));
+    const routes = own.flatMap((one) => one.routes).length;
+    logger.info({ url, services, routes }, "back end served");
+    if (leftOut.length > 0) logger.warn({ url, services: leftOut }, LEFT_OUT);
+    const methods = offers.flatMap(({ service }) => service.methods);
+    if (file === undefined && !methods.some((method) => hasOption(method, http)))
+      logger.warn({ url, services }, NO_ROUTES);
   }
 
   async function run(): Promise<void> {
-    const mayHaveRestarted = endpoint.closedConnections !== closedConnections;
+    if (isReading || stopping.signal.aborted) return;
     if (mayHaveRestarted || performance.now() >= dueAt) take(await read());
   }
 

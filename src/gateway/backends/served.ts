@@ -4,20 +4,27 @@ import type { Tracer } from "../../kit/core/tracer.js";
 import { Balancer } from "../../kit/remote/balancer.js";
 import type { Endpoint } from "../../kit/remote/endpoint.js";
 import { connect, grpc } from "../../kit/remote/protocols.js";
-import { createRemoteApi, DEFAULT_TIMEOUT_MS } from "../../kit/remote/remote-api.js";
+import {
+  createRemoteApi,
+  DEFAULT_TIMEOUT_MS,
+  type HeaderRules,
+} from "../../kit/remote/remote-api.js";
+import type { Route } from "../../kit/rest/routes/route.js";
 
 /** A service whose proto the gateway is handed. `OrderService` is found at ORDER_SERVICE_URL. */
 export interface KnownService<Service extends DescService = DescService> {
   readonly service: Service;
-  /** The deadline of each unary call. */
+  /** The deadline of each unary call, unless BACKEND_TIMEOUT_MS is set. */
   readonly deadlineMs?: number;
-  /** Stands between the REST routes and the service's client. */
+  /** Stands between the REST routes and the service's client, to batch their calls. */
   wrap?(client: Client<Service>): object;
 }
 
 /** A service that the gateway serves, and the way to its replicas. */
 export interface Served {
   readonly service: DescService;
+  /** Its REST routes, without the hidden and the skipped ones. */
+  readonly routes: readonly Route[];
   /** For the REST routes. */
   readonly api: object;
   /** For RPC clients whose protocol the back end does not speak. */
@@ -26,20 +33,29 @@ export interface Served {
   /** False if it speaks Connect and gRPC-Web too, as twotier's own services do. */
   readonly isGrpcOnly: boolean;
   readonly timeoutMs: number;
+  readonly headerRules: HeaderRules | undefined;
   balancerOf(method: DescMethod): Balancer;
 }
 
 export interface Placement {
+  readonly routes: readonly Route[];
   readonly endpoints: readonly Endpoint[];
   readonly isGrpcOnly: boolean;
   /** During a release, some URLs may lack a method. Without this, all have each. */
   has?(endpoint: Endpoint, method: DescMethod): boolean;
 }
 
+/** What applies to the calls to every back end. */
+export interface CallSettings {
+  readonly tracer: Tracer | undefined;
+  readonly timeoutMs: number | undefined;
+  readonly headerRules: HeaderRules | undefined;
+}
+
 export function serve(
-  { service, deadlineMs: timeoutMs = DEFAULT_TIMEOUT_MS, wrap }: KnownService,
-  { endpoints, isGrpcOnly, has = () => true }: Placement,
-  tracer: Tracer | undefined,
+  { service, deadlineMs = DEFAULT_TIMEOUT_MS, wrap }: KnownService,
+  { routes, endpoints, isGrpcOnly, has = () => true }: Placement,
+  { tracer, timeoutMs = deadlineMs, headerRules }: CallSettings,
 ): Served {
   const balancers = new Map(
     service.methods.map((method) => [
@@ -49,7 +65,9 @@ export function serve(
   );
   const balancerOf = (method: DescMethod): Balancer => balancers.get(method) as Balancer;
   const protocol = isGrpcOnly ? grpc : connect;
-  const client = createRemoteApi(service, { balancerOf, protocol, timeoutMs, tracer });
-  const api = wrap?.(client) ?? client;
-  return { service, api, client, endpoints, isGrpcOnly, timeoutMs, balancerOf };
+  const calls = { balancerOf, timeoutMs, headerRules };
+  const client = createRemoteApi(service, { ...calls, protocol, tracer });
+  // A batched call has one set of headers, so it could not carry those of each request.
+  const api = wrap === undefined || headerRules !== undefined ? client : wrap(client);
+  return { ...calls, service, routes, api, client, endpoints, isGrpcOnly };
 }

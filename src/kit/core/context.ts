@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http";
 import type { Auth } from "./auth.js";
 import type { DomainError } from "./errors.js";
-import { isMetadataName, isMetadataValue } from "./metadata.js";
+import { isMetadataName, isMetadataValue, metadataFormOf } from "./metadata.js";
 
 const EXPOSED = "access-control-expose-headers";
 
@@ -78,7 +78,8 @@ export class RequestContext {
     if (this.hasTrailers) {
       const [key, values] = checkMetadata(name, value);
       this.replyTrailers ??= new Headers();
-      this.replyTrailers.set(key, values.join(", "));
+      this.replyTrailers.delete(key);
+      for (const one of values) this.replyTrailers.append(key, one);
       // Connect sends the trailers of a unary call as headers with this prefix.
       this.#exposeToBrowsers(`trailer-${key}`);
     } else this.setReplyHeader(name, value);
@@ -124,6 +125,6 @@ function checkMetadata(name: string, value: string | readonly string[]): [string
   const values = [value].flat();
   if (!isMetadataName(key)) throw new TypeError(`a handler cannot set the header ${name}`);
   if (!values.every((one) => typeof one === "string" && isMetadataValue(key, one)))
-    throw new TypeError(`${name} takes ${key.endsWith("-bin") ? "base64" : "printable ASCII"}`);
+    throw new TypeError(`${name} takes ${metadataFormOf(key)}`);
   return [key, values.map((one) => one.trim())];
 }

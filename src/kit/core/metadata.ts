@@ -6,6 +6,7 @@ const RESERVED_NAMES = new Set([
   ...["te", "trailer", "transfer-encoding", "upgrade", "vary"],
   ...["x-content-type-options", "x-request-id"],
 ]);
+const BASE64 = /^([A-Za-z\d+/]{4})*([A-Za-z\d+/]{2}(==)?|[A-Za-z\d+/]{3}=?)?$/;
 
 /** Whether an application may use this lower-case name for a header or a trailer. */
 export function isMetadataName(name: string): boolean {
@@ -18,4 +19,7 @@ export function isMetadataValue(name: string, value: string): boolean {
   return value.split(",").every((part) => BASE64.test(part.trim()));
 }
 
-const BASE64 = /^([A-Za-z\d+/]{4})*([A-Za-z\d+/]{2}(==)?|[A-Za-z\d+/]{3}=?)?$/;
+/** That rule in words, for an error. */
+export function metadataFormOf(name: string): string {
+  return name.endsWith("-bin") ? "base64" : "printable ASCII";
+}

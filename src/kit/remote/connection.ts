@@ -15,7 +15,7 @@ const RESETS_PER_SESSION = 500;
 const USUAL_CALL_LIMIT = 100;
 
 /** An HTTP/2 connection to a back end. It is opened on demand, and again whenever it is lost. */
-export interface Connection {
+export interface BackendConnection {
   /**
    * A streaming call has a signal, which resets it. The stream's `close` would first end the body,
    * as if that were whole.
@@ -25,7 +25,7 @@ export interface Connection {
   retire(): void;
 }
 
-export function createConnection(dial: () => ClientHttp2Session): Connection {
+export function createConnection(dial: () => ClientHttp2Session): BackendConnection {
   let current: Session | undefined;
   return {
     request(headers, signal) {
@@ -36,7 +36,7 @@ export function createConnection(dial: () => ClientHttp2Session): Connection {
   };
 }
 
-interface Session extends Connection {
+interface Session extends BackendConnection {
   takesCalls(): boolean;
 }
 

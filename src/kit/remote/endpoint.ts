@@ -28,14 +28,17 @@ export interface Endpoint {
   readonly origin: string;
   /** Never empty. It is a new array after each change. */
   readonly replicas: readonly Replica[];
-  /** How many of its connections have ended. A rise may mean a restart. */
-  readonly closedConnections: number;
   /** Says that other URLs can take its calls, which makes its health worth checking. */
   markAsOneOfSeveral(): void;
 }
 
-/** `backend` names it in the log. */
-export function openEndpoint(url: string, backend: string, dialing: Dialing): Endpoint {
+/** `backend` names it in the log. A closed connection may mean that the back end has restarted. */
+export function openEndpoint(
+  url: string,
+  backend: string,
+  dialing: Dialing,
+  onConnectionClosed?: () => void,
+): Endpoint {
   const { tls, logger, onStop } = dialing;
   const { origin, hostname, protocol } = new URL(url);
   const sessions = new Set<ClientHttp2Session>();
@@ -55,7 +58,7 @@ export function openEndpoint(url: string, backend: string, dialing: Dialing): En
     sessions.add(session);
     return session.once("close", () => {
       sessions.delete(session);
-      endpoint.closedConnections += 1;
+      onConnectionClosed?.();
     });
   }
 
@@ -72,7 +75,6 @@ export function openEndpoint(url: string, backend: string, dialing: Dialing): En
   const endpoint = {
     origin,
     replicas: [...byAddress.values()],
-    closedConnections: 0,
     markAsOneOfSeveral() {
       isOneOfSeveral = true;
     },

@@ -1,16 +1,15 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import { type EnvelopedMessage, transformSplitEnvelope } from "@connectrpc/connect/protocol";
+import type { DomainError } from "../core/errors.js";
 import type { StreamingReply } from "./open-stream.js";
-import { grpcErrorOf, grpcMessageOf, notAnRpcReply } from "./protocols.js";
+import { errorInOtherReply, grpcErrorOf, grpcMessageOf, isGrpcReply } from "./protocols.js";
 import { MAX_REPLY_BYTES, replyTooLarge } from "./send-unary.js";
 
-/** Gives the reply back if it is gRPC's, and throws NoAnswer if it is a proxy's page, say. */
-export function requireGrpc(reply: StreamingReply): StreamingReply {
-  const { headers } = reply;
-  if ("grpc-status" in headers || headers["content-type"]?.startsWith("application/grpc"))
-    return reply;
+/** Returns the reply if it is gRPC's. For a proxy's page, it returns an error or throws NoAnswer. */
+export function requireGrpc(reply: StreamingReply): StreamingReply | DomainError {
+  if (isGrpcReply(reply.headers)) return reply;
   reply.close();
-  throw notAnRpcReply(headers);
+  return errorInOtherReply(reply.headers);
 }
 
 /** The messages of a gRPC reply. It throws unless the back end ended the reply with success. */

@@ -2,10 +2,10 @@ import type { IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http2";
 import { unzipSync } from "node:zlib";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
-import { errorFromJsonBytes } from "@connectrpc/connect/protocol-connect";
+import { errorFromJson } from "@connectrpc/connect/protocol-connect";
 import { findTrailerError } from "@connectrpc/connect/protocol-grpc";
 import { fromConnectError, isFromKit } from "../core/error-mapping.js";
-import { DomainError } from "../core/errors.js";
+import { DomainError, type ErrorCode, errorCodes } from "../core/errors.js";
 import { FRAME_HEADER_BYTES } from "../rpc/wire.js";
 import type { RpcSystem } from "../telemetry/rpc-spans.js";
 import { NoAnswer } from "./no-answer.js";
@@ -14,6 +14,16 @@ import { MAX_REPLY_BYTES, replyTooLarge, type WholeReply } from "./send-unary.js
 const MAX_TIMEOUT_DIGITS = 99_999_999;
 // A service's refusal of this process, which the client whose request it is can do nothing about.
 const SET_UP_FAULTS = ["TLS_REQUIRED", "CLIENT_CERTIFICATE_REQUIRED"];
+const GRPC_TYPE = /^application\/grpc(\+proto)?\s*(;|$)/i;
+const CONNECT_TYPE = /^application\/proto\s*(;|$)/i;
+// From gRPC's "HTTP to gRPC Status Code Mapping". It gives `unknown` for any other status.
+const CODE_OF_STATUS: Readonly<Record<number, ErrorCode>> = {
+  400: "internal",
+  401: "unauthenticated",
+  403: "permission_denied",
+  404: "unimplemented",
+  429: "unavailable",
+};
 
 /** How a unary call looks on the wire. */
 export interface Protocol {
@@ -36,7 +46,8 @@ export const grpc: Protocol = {
   }),
   bodyOf: (message) => encodeEnvelope(0, message),
   read({ headers, body, trailers = headers }) {
-    if (trailers["grpc-status"] === undefined) throw notAnRpcReply(headers);
+    if (!isGrpcReply(headers) || trailers["grpc-status"] === undefined)
+      return errorInOtherReply({ ...headers, ...trailers });
     const error = grpcErrorOf(trailers);
     if (error !== undefined) return error;
     const length = body.length - FRAME_HEADER_BYTES;
@@ -55,19 +66,52 @@ export const connect: Protocol = {
     "connect-timeout-ms": timeoutMs,
   }),
   bodyOf: (message) => message,
-  read({ headers, body }) {
-    if (Number(headers[":status"]) === 200) return body;
-    const fallback = new ConnectError("");
-    let error = fallback;
-    try {
-      error = errorFromJsonBytes(body, undefined, fallback);
-    } catch {
-      // It is not Connect's JSON, so it is a proxy's page.
-    }
-    if (error === fallback || !body.includes('"code"')) throw notAnRpcReply(headers);
-    return answerOf(error);
+  read(reply) {
+    const { headers, body } = reply;
+    if (isOkWithType(headers, CONNECT_TYPE)) return body;
+    const error = connectErrorOf(reply);
+    return error === undefined ? errorInOtherReply(headers) : answerOf(error);
   },
 };
+
+export function isGrpcReply(headers: IncomingHttpHeaders): boolean {
+  return isOkWithType(headers, GRPC_TYPE);
+}
+
+export function isOkWithType(headers: IncomingHttpHeaders, type: RegExp): boolean {
+  return Number(headers[":status"]) === 200 && type.test(headers["content-type"] ?? "");
+}
+
+/** The error in a reply, if that is in Connect's JSON. A proxy's JSON lacks a valid code. */
+export function connectErrorOf({ headers, body }: WholeReply): ConnectError | undefined {
+  const isJson = /^application\/json\s*(;|$)/i.test(headers["content-type"] ?? "");
+  if (!isJson || Number(headers[":status"]) === 200) return undefined;
+  try {
+    const json = JSON.parse(body.toString());
+    if (errorCodes.includes(json.code)) return errorFromJson(json, undefined, new ConnectError(""));
+  } catch {
+    // It is a proxy's page.
+  }
+  return undefined;
+}
+
+/**
+ * The error for a reply that is not in the call's protocol, as a proxy sends. A 4xx is an answer
+ * about this one call. Any other status says that the back end was not reached, and throws NoAnswer.
+ */
+export function errorInOtherReply(headers: IncomingHttpHeaders): DomainError {
+  const stated = "grpc-status" in headers ? grpcErrorOf(headers) : undefined;
+  if (stated !== undefined) return stated;
+  const status = Number(headers[":status"]);
+  const type = headers["content-type"]?.slice(0, 100) ?? "no content type";
+  const cause = new Error(`HTTP ${status} without an RPC status (${type})`);
+  if (status < 400 || status > 499) throw new NoAnswer(cause);
+  const message = `the service, or a proxy in front of it, answered with HTTP ${status}`;
+  return new DomainError(CODE_OF_STATUS[status] ?? "unknown", "BACKEND_REJECTED", message, {
+    retryAfterSeconds: status === 429 ? 1 : undefined,
+    cause,
+  });
+}
 
 /** The error in a block of headers that has a `grpc-status`, or undefined for success. */
 export function grpcErrorOf(block: IncomingHttpHeaders): DomainError | undefined {
@@ -96,10 +140,6 @@ export function grpcMessageOf(flags: number, data: Uint8Array): Uint8Array {
     const isTooLarge = (error as NodeJS.ErrnoException).code === "ERR_BUFFER_TOO_LARGE";
     throw isTooLarge ? replyTooLarge() : error;
   }
-}
-
-export function notAnRpcReply(headers: IncomingHttpHeaders): NoAnswer {
-  return new NoAnswer(new Error(`HTTP ${headers[":status"]} without an RPC status`));
 }
 
 export function notOneMessage(): DomainError {

@@ -1,4 +1,4 @@
-import type { OutgoingHttpHeaders } from "node:http2";
+import type { IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http2";
 import {
   create,
   type DescMethod,
@@ -25,12 +25,22 @@ import { sendUnary } from "./send-unary.js";
 /** Under the 30 s within which the calling process must reply itself. */
 export const DEFAULT_TIMEOUT_MS = 28_000;
 
+/** Which headers go from a request to the service that it calls, and from that reply to its own. */
+export interface HeaderRules {
+  /** Throws a 400 for a value that gRPC cannot carry. */
+  forward(context: RequestContext): OutgoingHttpHeaders;
+  takeHeaders(context: RequestContext, headers: IncomingHttpHeaders): void;
+  takeTrailers(context: RequestContext, trailers: IncomingHttpHeaders | undefined): void;
+}
+
 export interface RemoteOptions {
   readonly balancerOf: (method: DescMethod) => Pick<Balancer, "call">;
   /** For unary calls. Streams are always gRPC. */
   readonly protocol: Protocol;
   /** The longest that a unary call may take, if its context's deadline is not sooner. */
   readonly timeoutMs?: number;
+  /** Only the gateway has them. Without them, no header of the request or the reply is passed on. */
+  readonly headerRules?: HeaderRules;
   readonly tracer: Tracer | undefined;
 }
 
@@ -48,7 +58,7 @@ export function createRemoteApi<Service extends DescService>(
 }
 
 function unary(method: DescMethod, options: RemoteOptions): UnaryOperation {
-  const { protocol, tracer, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
+  const { protocol, tracer, headerRules, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
   const balancer = options.balancerOf(method);
   const path = pathOf(method);
   const isRepeatable = repeatRuleOf(method);
@@ -59,8 +69,12 @@ function unary(method: DescMethod, options: RemoteOptions): UnaryOperation {
     const mayRepeat = isRepeatable(request);
     const answer = await balancer.call({ context, deadline, mayRepeat }, async (replica) => {
       if (tracer !== undefined) trace.getActiveSpan()?.setAttributes(replica.spanAttributes);
-      const headers = withContext(protocol.headersOf(path, timeLeft(deadline)), context, tracer);
-      return protocol.read(await sendUnary(replica, { headers, context, deadline }, body));
+      const headers = withContext(protocol.headersOf(path, timeLeft(deadline)), context, options);
+      const reply = await sendUnary(replica, { headers, context, deadline }, body);
+      const read = protocol.read(reply);
+      headerRules?.takeHeaders(context, reply.headers);
+      headerRules?.takeTrailers(context, reply.trailers);
+      return read;
     });
     if (answer instanceof Error) throw answer;
     return fromBinary(method.output, answer);
@@ -71,7 +85,8 @@ function unary(method: DescMethod, options: RemoteOptions): UnaryOperation {
 }
 
 /** Only the opening is retried. A stream that breaks later is resumed by its client. */
-function stream(method: DescMethod, { balancerOf, tracer }: RemoteOptions): StreamOperation {
+function stream(method: DescMethod, options: RemoteOptions): StreamOperation {
+  const { balancerOf, tracer, headerRules } = options;
   const balancer = balancerOf(method);
   const path = pathOf(method);
   const takesOne = method.methodKind === "server_streaming";
@@ -87,10 +102,18 @@ function stream(method: DescMethod, { balancerOf, tracer }: RemoteOptions): Stre
     const reply = await balancer.call({ context, deadline, mayRepeat }, async (replica) => {
       if (tracer !== undefined) trace.getActiveSpan()?.setAttributes(replica.spanAttributes);
       const timeoutMs = deadline === undefined ? undefined : timeLeft(deadline);
-      const headers = withContext(grpc.headersOf(path, timeoutMs), context, tracer);
-      return requireGrpc(await openStream(replica, { headers, context, deadline }, body));
+      const headers = withContext(grpc.headersOf(path, timeoutMs), context, options);
+      const opened = await openStream(replica, { headers, context, deadline }, body);
+      const checked = requireGrpc(opened);
+      headerRules?.takeHeaders(context, opened.headers);
+      return checked;
     });
-    for await (const message of messagesOf(reply)) yield fromBinary(method.output, message);
+    if (reply instanceof Error) throw reply;
+    try {
+      for await (const message of messagesOf(reply)) yield fromBinary(method.output, message);
+    } finally {
+      headerRules?.takeTrailers(context, reply.trailers);
+    }
   };
   if (tracer === undefined) return open;
   const traced = { system: grpc.system, method: path.slice(1), server: {} };
@@ -112,8 +135,9 @@ function onlyReplyOf(open: StreamOperation): UnaryOperation {
 function withContext(
   headers: OutgoingHttpHeaders,
   context: RequestContext,
-  tracer: Tracer | undefined,
+  { tracer, headerRules }: RemoteOptions,
 ): OutgoingHttpHeaders {
+  if (headerRules !== undefined) Object.assign(headers, headerRules.forward(context));
   headers["x-request-id"] = context.requestId;
   if (context.principal !== "") headers[PRINCIPAL_HEADER] = context.principal;
   if (context.auth !== undefined) headers[AUTH_HEADER] = encodeAuth(context.auth);

@@ -1,7 +1,7 @@
 import type { ClientHttp2Session, ClientHttp2Stream, OutgoingHttpHeaders } from "node:http2";
 import type { Attributes } from "@opentelemetry/api";
 import type { Breaker } from "./breaker.js";
-import { type Connection, createConnection } from "./connection.js";
+import { type BackendConnection, createConnection } from "./connection.js";
 
 // Several, so that calls also spread over whatever shares one address: the processes of a host, or
 // the pods behind a balancer of connections.
@@ -14,7 +14,7 @@ export class Replica {
   readonly spanAttributes: Attributes;
   /** False while its health check fails or says that it is not serving, as it does when draining. */
   isServing: boolean = true;
-  readonly #connections: readonly Connection[];
+  readonly #connections: readonly BackendConnection[];
   #turn = 0;
   #isTurnEnding = false;
 
@@ -30,7 +30,7 @@ export class Replica {
       this.#isTurnEnding = true;
       setImmediate(this.#endTurn);
     }
-    return (this.#connections[this.#turn] as Connection).request(headers, signal);
+    return (this.#connections[this.#turn] as BackendConnection).request(headers, signal);
   }
 
   /** Closes its connections once their calls have finished. */

@@ -6,19 +6,15 @@ import {
   type UniversalHandler,
   type UniversalServerResponse,
 } from "@connectrpc/connect/protocol";
-import {
-  compressionBrotli,
-  compressionGzip,
-  universalResponseToNodeResponse,
-} from "@connectrpc/connect-node";
+import { universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import type { StreamOperation, UnaryOperation } from "../core/api.js";
-import { toConnectError, toDomainError } from "../core/error-mapping.js";
-import { canceled } from "../core/errors.js";
-import { MAX_BODY_BYTES } from "../http/body.js";
+import { toDomainError } from "../core/error-mapping.js";
+import { bodyChunks } from "../http/body.js";
 import { canReply, type Exchange, type HttpRequest } from "../http/exchange.js";
 import { timeoutHeaderOf } from "./deadline.js";
 import { type AdaptedCall, callKey, implementationOf } from "./implementation.js";
 import type { JsonOptions } from "./json-options.js";
+import { compressions, limitLargeMessages } from "./large-messages.js";
 import { asRefusal, findError, TOO_DEEP } from "./refusal.js";
 import { binaryTypeOf, fromWebText, isWebText, textTypeOf, toWebText } from "./web-text.js";
 
@@ -35,29 +31,33 @@ export function createConnectAdapter(
   operation: UnaryOperation | StreamOperation,
   jsonOptions: JsonOptions,
 ): ConnectAdapter {
-  const router = createConnectRouter({
-    readMaxBytes: MAX_BODY_BYTES,
-    acceptCompression: [compressionGzip, compressionBrotli],
-    // Replies stay on a private network, where compressing costs more than it saves.
-    compressMinBytes: Number.MAX_SAFE_INTEGER,
-    jsonOptions,
-    // The descriptor is known only at run time, so Connect's per-method typing has nothing to check.
-  }).rpc(method, implementationOf(method, operation) as never);
-  const handler = router.handlers[0] as UniversalHandler;
+  const createHandler = (readMaxBytes: number): UniversalHandler =>
+    createConnectRouter({
+      readMaxBytes,
+      acceptCompression: compressions,
+      // Replies stay on a private network, where compressing costs more than it saves.
+      compressMinBytes: Number.MAX_SAFE_INTEGER,
+      jsonOptions,
+      // The descriptor is known only at run time, so Connect's per-method typing has nothing to check.
+    }).rpc(method, implementationOf(method, operation) as never).handlers[0] as UniversalHandler;
+  let handler: UniversalHandler | undefined;
 
   return async (exchange, hasValidTimeout, body) => {
     const { request, context } = exchange;
+    handler ??= createHandler(exchange.bodyLimit.maxBytes);
     const call: AdaptedCall = { exchange, invoked: false };
-    const chunks = body === undefined ? chunksOf(request) : once(body);
-    const reply = await handler({
-      httpVersion: request.httpVersion,
-      method: request.method ?? "",
-      url: `http://service${request.url}`,
-      header: protocolHeadersOf(request, hasValidTimeout),
-      body: isWebText(request) ? fromWebText(chunks) : chunks,
-      signal: context.signal,
-      contextValues: createContextValues().set(callKey, call),
-    });
+    const chunks = body === undefined ? bodyChunks(exchange) : once(body);
+    const reply = await handler(
+      limitLargeMessages(exchange, method.input, {
+        httpVersion: request.httpVersion,
+        method: request.method ?? "",
+        url: `http://service${request.url}`,
+        header: protocolHeadersOf(request, hasValidTimeout),
+        body: isWebText(request) ? fromWebText(chunks) : chunks,
+        signal: context.signal,
+        contextValues: createContextValues().set(callKey, call),
+      }),
+    );
     if (!call.invoked) await noteRefusal(exchange, reply);
     await send(exchange, reply);
   };
@@ -79,7 +79,8 @@ async function noteRefusal(exchange: Exchange, reply: UniversalServerResponse): 
   const body = reply.body ? await readAllBytes(reply.body, 2 ** 31) : new Uint8Array();
   if (reply.body) reply.body = once(body);
   const error = findError(reply, body);
-  const refusal = exchange.context.cancellation ?? (error && asRefusal(error));
+  if (exchange.context.cancellation !== undefined) throw exchange.context.cancellation;
+  const refusal = error && asRefusal(error);
   if (refusal?.reason === TOO_DEEP) throw refusal;
   exchange.error ??= refusal;
 }
@@ -100,22 +101,12 @@ async function send(exchange: Exchange, reply: UniversalServerResponse): Promise
   if (!canReply(exchange)) return void (await reply.body?.[Symbol.asyncIterator]().return?.());
   const response = exchange.response as ServerResponse;
   for (const [name, value] of Object.entries(exchange.replyHeaders))
-    response.setHeader(name, `${value}`);
+    response.setHeader(name, Array.isArray(value) ? value : `${value}`);
   const type = reply.header?.get("content-type");
   if (type && isWebText(exchange.request)) reply.header?.set("content-type", textTypeOf(type));
   const body = framesOf(exchange, reply);
   // It fails only when the client has gone, which the server notices and logs.
   await universalResponseToNodeResponse({ ...reply, body }, response).catch(() => {});
-}
-
-/** If Connect stops reading, the rest is discarded, so the connection stays usable. */
-async function* chunksOf(request: HttpRequest): AsyncIterable<Uint8Array> {
-  try {
-    yield* request.iterator({ destroyOnReturn: false });
-    if (request.aborted) throw toConnectError(canceled());
-  } finally {
-    request.resume();
-  }
 }
 
 async function* once(body: Uint8Array): AsyncIterable<Uint8Array> {

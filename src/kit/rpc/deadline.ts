@@ -6,8 +6,8 @@ import { deadlineExceeded } from "../core/errors.js";
 import { type Exchange, type HttpRequest, headerOf, interrupt } from "../http/exchange.js";
 import { isGrpc } from "./wire.js";
 
-// Longer timers overflow and fire at once.
-const MAX_TIMER_MS = 2 ** 31 - 1;
+// Timers over 2 ** 31 overflow and fire at once. The margin is for the grace that callers add.
+const MAX_TIMER_MS = 2 ** 31 - 1000;
 
 /** The header in which a request's protocol states its timeout. */
 export function timeoutHeaderOf(request: HttpRequest): "grpc-timeout" | "connect-timeout-ms" {
@@ -15,10 +15,10 @@ export function timeoutHeaderOf(request: HttpRequest): "grpc-timeout" | "connect
 }
 
 /**
- * Ends the request at the client's deadline. Throws if under a millisecond is left, and gives false
- * if the header is malformed.
+ * Ends the request `graceMs` after the client's deadline. Throws if under a millisecond is left, and
+ * returns false if the header is malformed.
  */
-export function applyDeadline(exchange: Exchange): boolean {
+export function applyDeadline(exchange: Exchange, graceMs: number = 0): boolean {
   const { request, response, context } = exchange;
   const header = headerOf(request, timeoutHeaderOf(request));
   if (header === undefined) return true;
@@ -30,7 +30,7 @@ export function applyDeadline(exchange: Exchange): boolean {
   if (timeoutMs < 1) throw deadlineExceeded();
   if (timeoutMs > MAX_TIMER_MS) return true;
   context.deadline = Date.now() + Math.ceil(timeoutMs);
-  const timer = setTimeout(() => interrupt(exchange, deadlineExceeded()), timeoutMs);
+  const timer = setTimeout(() => interrupt(exchange, deadlineExceeded()), timeoutMs + graceMs);
   response.on("close", () => clearTimeout(timer));
   return true;
 }

@@ -1,4 +1,4 @@
-import type { OutgoingHttpHeaders } from "node:http";
+import type { ServerResponse } from "node:http";
 import { create, toBinary } from "@bufbuild/protobuf";
 import { ConnectError } from "@connectrpc/connect";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
@@ -7,15 +7,13 @@ import * as grpc from "@connectrpc/connect/protocol-grpc";
 import * as grpcWeb from "@connectrpc/connect/protocol-grpc-web";
 import { toConnectError, toDomainError } from "../core/error-mapping.js";
 import type { DomainError } from "../core/errors.js";
-import { type Exchange, isHttp2, sendReply } from "../http/exchange.js";
+import { isMetadataName } from "../core/metadata.js";
+import { canReply, type Exchange, isHttp2, sendReply } from "../http/exchange.js";
 import { toGrpcError } from "./error-size.js";
+import { nodeHeaders, trailersOf } from "./trailers.js";
 import { isWebText, toWebText } from "./web-text.js";
 import { isGrpc, UNKNOWN_METHOD } from "./wire.js";
 
-// An error that came from another server has that reply's headers as its metadata. These describe
-// a reply and not its error, so they would spoil ours.
-const TRANSPORT_HEADER =
-  /^((content|grpc|connect|trailer|access-control|proxy)-|(accept-encoding|connection|date|host|http2-settings|keep-alive|server|te|trailer|transfer-encoding|upgrade|vary|x-request-id)$)/;
 const HEADER_TEXT = /^[\t -~\x80-\xff]*$/;
 const EXPOSED = "access-control-expose-headers";
 
@@ -36,8 +34,9 @@ export function failWith(exchange: Exchange, cause: DomainError): ConnectError {
 }
 
 function sendable({ rawMessage, code, metadata, details }: ConnectError): ConnectError {
+  // An error from another server has that reply's headers as its metadata, which would spoil ours.
   const own = [...metadata].filter(
-    ([name, value]) => !TRANSPORT_HEADER.test(name) && HEADER_TEXT.test(value),
+    ([name, value]) => isMetadataName(name) && HEADER_TEXT.test(value),
   );
   for (const detail of details)
     if ("desc" in detail) toBinary(detail.desc, create(detail.desc, detail.value));
@@ -49,10 +48,17 @@ function sendable({ rawMessage, code, metadata, details }: ConnectError): Connec
 
 /** Answers with an error in the request's own protocol, without reading its body. */
 export function sendRpcError(exchange: Exchange, cause: DomainError): void {
-  const { request } = exchange;
+  const { request, context } = exchange;
   if (exchange.response.headersSent) return;
-  const error = failWith(exchange, cause);
   const type = request.headers["content-type"] ?? "";
+  if (isGrpc(request) && context.replyTrailers !== undefined && canReply(exchange)) {
+    // In a single block, a client would take the handler's headers for trailers.
+    const response = exchange.response as ServerResponse;
+    response.writeHead(200, { ...exchange.replyHeaders, "content-type": type });
+    endRpcStream(exchange, cause);
+    return;
+  }
+  const error = failWith(exchange, cause);
   const isUnknown = cause.reason === UNKNOWN_METHOD && cause.httpStatus === 404;
 
   if (isGrpc(request)) {
@@ -62,12 +68,16 @@ export function sendRpcError(exchange: Exchange, cause: DomainError): void {
     if (!isHttp2(request)) sendReply(exchange, 200, headers, "");
     else if (!request.stream.closed) request.stream.respond(headers, { endStream: true });
   } else if (connect.contentTypeStreamRegExp.test(type) && !isUnknown) {
-    sendReply(exchange, 200, { "content-type": type }, connectEndFrame(error));
+    sendReply(exchange, 200, { "content-type": type }, connectEndFrame(exchange, error));
   } else {
     sendReply(
       exchange,
       isUnknown ? 404 : connect.codeToHttpStatus(error.code),
-      { ...nodeHeaders(error.metadata), "content-type": "application/json" },
+      {
+        ...nodeHeaders(error.metadata),
+        ...trailersOf(context, "trailer-"),
+        "content-type": "application/json",
+      },
       connect.errorToJsonBytes(error, undefined),
     );
   }
@@ -75,10 +85,10 @@ export function sendRpcError(exchange: Exchange, cause: DomainError): void {
 
 /** Ends a stream whose reply has begun, with an error or as a success. */
 export function endRpcStream(exchange: Exchange, cause: DomainError | undefined): void {
-  const { request, response } = exchange;
+  const { request, response, context } = exchange;
   const error = cause && failWith(exchange, cause);
-  const status = grpc.setTrailerStatus(new Headers(), error);
-  if (!isGrpc(request)) response.end(connectEndFrame(error));
+  const status = grpc.setTrailerStatus(new Headers(context.replyTrailers), error);
+  if (!isGrpc(request)) response.end(connectEndFrame(exchange, error));
   else if (grpcWeb.contentTypeRegExp.test(request.headers["content-type"] ?? "")) {
     const frame = encodeEnvelope(grpcWeb.trailerFlag, grpcWeb.trailerSerialize(status));
     response.end(isWebText(request) ? toWebText(frame) : frame);
@@ -88,13 +98,9 @@ export function endRpcStream(exchange: Exchange, cause: DomainError | undefined)
   }
 }
 
-function connectEndFrame(error: ConnectError | undefined): Uint8Array {
-  const end = JSON.stringify(connect.endStreamToJson(new Headers(), error, undefined));
+function connectEndFrame({ context }: Exchange, error: ConnectError | undefined): Uint8Array {
+  const end = JSON.stringify(
+    connect.endStreamToJson(new Headers(context.replyTrailers), error, undefined),
+  );
   return encodeEnvelope(connect.endStreamFlag, Buffer.from(end));
-}
-
-function nodeHeaders(headers: Headers): OutgoingHttpHeaders {
-  const result: OutgoingHttpHeaders = Object.fromEntries(headers);
-  if (headers.has("set-cookie")) result["set-cookie"] = headers.getSetCookie();
-  return result;
 }

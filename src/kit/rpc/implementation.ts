@@ -39,6 +39,8 @@ export function implementationOf(
         return (await invoke(request, exchange)) as object;
       } catch (error) {
         throw fail(exchange, error);
+      } finally {
+        end(exchange, handlerContext);
       }
     };
   return async function* (request, handlerContext) {
@@ -51,6 +53,8 @@ export function implementationOf(
       throwIfLate(exchange.context);
     } catch (error) {
       throw fail(exchange, error);
+    } finally {
+      end(exchange, handlerContext);
     }
   };
 }
@@ -58,7 +62,12 @@ export function implementationOf(
 function begin({ values }: HandlerContext): Exchange {
   const call = values.get(callKey) as AdaptedCall;
   call.invoked = true;
+  call.exchange.context.hasTrailers = true;
   return call.exchange;
+}
+
+function end({ context }: Exchange, { responseTrailer }: HandlerContext): void {
+  for (const [name, value] of context.replyTrailers ?? []) responseTrailer.append(name, value);
 }
 
 /** Work that is cancelled fails in many ways, such as an AbortError. The client hears the cause. */

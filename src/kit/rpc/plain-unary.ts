@@ -8,10 +8,12 @@ import {
   toJsonString,
 } from "@bufbuild/protobuf";
 import type { UnaryOperation } from "../core/api.js";
-import { MAX_BODY_BYTES, readBody } from "../http/body.js";
+import { readWholeBody } from "../http/body.js";
+import { SMALL_BODY_BYTES } from "../http/body-limit.js";
 import { canReply, type Exchange, type HttpRequest, isHttp2, sendReply } from "../http/exchange.js";
 import type { ConnectAdapter } from "./connect-adapter.js";
 import type { JsonOptions } from "./json-options.js";
+import { trailersOf } from "./trailers.js";
 import { FRAME_HEADER_BYTES } from "./wire.js";
 
 export type PlainForm = "connect+proto" | "connect+json" | "grpc";
@@ -60,19 +62,18 @@ export function createPlainUnaryHandler(
   }
 
   return async (exchange, form) => {
-    const body = await readBody(
-      exchange.request,
-      MAX_BODY_BYTES + (form === "grpc" ? FRAME_HEADER_BYTES : 0),
-    );
-    const request = decode(body, form);
+    const body = await readWholeBody(exchange, form === "grpc" ? FRAME_HEADER_BYTES : 0);
+    // The adapter limits the memory that a large message may take once it is decoded.
+    const isLarge = body.length > SMALL_BODY_BYTES + FRAME_HEADER_BYTES;
+    const request = isLarge ? undefined : decode(body, form);
     if (request === undefined) return connectAdapter(exchange, true, body);
 
-    const reply = create(
-      output,
-      (await operation(request, exchange.context)) as Record<string, unknown>,
-    );
-    if (form === "grpc") sendGrpc(exchange, toBinary(output, reply));
-    else if (form === "connect+proto")
+    const { context, replyHeaders } = exchange;
+    context.hasTrailers = true;
+    const reply = create(output, (await operation(request, context)) as Record<string, unknown>);
+    if (form === "grpc") return sendGrpc(exchange, toBinary(output, reply));
+    Object.assign(replyHeaders, trailersOf(context, "trailer-"));
+    if (form === "connect+proto")
       sendReply(exchange, 200, { "content-type": "application/proto" }, toBinary(output, reply));
     else
       sendReply(
@@ -91,7 +92,7 @@ function sendGrpc(exchange: Exchange, message: Uint8Array): void {
   frame.writeUInt32BE(message.length, 1);
   frame.set(message, FRAME_HEADER_BYTES);
   exchange.replyHeaders["content-type"] = "application/grpc+proto";
-  exchange.response.addTrailers({ "grpc-status": "0" });
+  exchange.response.addTrailers({ ...trailersOf(exchange.context), "grpc-status": "0" });
   const { stream } = exchange.request as Http2ServerRequest;
   stream.respond(exchange.replyHeaders, { waitForTrailers: true });
   stream.end(frame);

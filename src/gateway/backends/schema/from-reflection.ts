@@ -1,36 +1,48 @@
 import { createHash, randomUUID } from "node:crypto";
-import type { MessageInitShape } from "@bufbuild/protobuf";
+import {
+  create,
+  type DescMethod,
+  fromBinary,
+  type MessageInitShape,
+  toBinary,
+} from "@bufbuild/protobuf";
+import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
 import * as v1 from "../../../gen/grpc/reflection/v1/reflection_pb.js";
 import * as v1alpha from "../../../gen/grpc/reflection/v1alpha/reflection_pb.js";
-import type { Client } from "../../../kit/core/api.js";
 import { RequestContext } from "../../../kit/core/context.js";
 import { toDomainError } from "../../../kit/core/error-mapping.js";
 import { canceled, deadlineExceeded } from "../../../kit/core/errors.js";
-import type { Balancer } from "../../../kit/remote/balancer.js";
 import type { Endpoint } from "../../../kit/remote/endpoint.js";
+import { messagesOf, requireGrpc } from "../../../kit/remote/grpc-stream.js";
+import { openStream } from "../../../kit/remote/open-stream.js";
 import { grpc } from "../../../kit/remote/protocols.js";
-import { createRemoteApi } from "../../../kit/remote/remote-api.js";
 import type { Replica } from "../../../kit/remote/replica.js";
+import { pathOf } from "../../../kit/rpc/tier.js";
+import { createCounter } from "./count.js";
 import { BadSchema, checkLimit, decodeFile } from "./limits.js";
 import { isInfrastructure, type RawSchema } from "./link.js";
 
-type Reflection = Client<typeof v1.ServerReflection>;
 type Question = MessageInitShape<typeof v1.ServerReflectionRequestSchema>["messageRequest"];
 type Answer = v1.ServerReflectionResponse["messageResponse"];
+type Ask = (questions: readonly Question[]) => AsyncIterable<Answer>;
 
 const TIMEOUT_MS = 10_000;
 
 /**
- * Asks a back end for its schema. All questions go to one replica, the first that answers, since
- * replicas differ during a release.
+ * Asks a back end for the schema of the named services, or of all that it lists. All questions go
+ * to one replica, the first that answers, since replicas differ during a release.
  */
-export async function reflect(endpoint: Endpoint, stopped: AbortSignal): Promise<RawSchema> {
+export async function reflect(
+  endpoint: Endpoint,
+  named: readonly string[] | undefined,
+  stopped: AbortSignal,
+): Promise<RawSchema> {
   let failure: unknown;
   const replicas = endpoint.replicas.toSorted((one, other) => +other.isServing - +one.isServing);
   for (const replica of replicas) {
     stopped.throwIfAborted();
     try {
-      return await reflectOn(replica, stopped);
+      return await reflectOn(replica, named, stopped);
     } catch (error) {
       if (error instanceof BadSchema) throw error;
       failure = error;
@@ -39,18 +51,20 @@ export async function reflect(endpoint: Endpoint, stopped: AbortSignal): Promise
   throw failure;
 }
 
-async function reflectOn(replica: Replica, stopped: AbortSignal): Promise<RawSchema> {
+async function reflectOn(
+  replica: Replica,
+  named: readonly string[] | undefined,
+  stopped: AbortSignal,
+): Promise<RawSchema> {
   const context = new RequestContext(randomUUID());
   const stop = (): void => context.cancel(canceled());
   const timer = setTimeout(() => context.cancel(deadlineExceeded()), TIMEOUT_MS);
   stopped.addEventListener("abort", stop);
-  const call: Balancer["call"] = (_policy, attempt) => attempt(replica);
-  const options = { balancerOf: () => ({ call }), protocol: grpc, tracer: undefined };
   try {
-    // The two versions differ in name only.
-    for (const version of [v1, v1alpha as unknown as typeof v1]) {
+    for (const { ServerReflection } of [v1, v1alpha]) {
       try {
-        return await collect(createRemoteApi(version.ServerReflection, options), context);
+        const method = ServerReflection.method.serverReflectionInfo;
+        return await collect((questions) => ask(replica, method, questions, context), named);
       } catch (error) {
         const { code, reason, message } = toDomainError(error);
         if (reason === "REPLY_TOO_LARGE") throw new BadSchema(message);
@@ -64,38 +78,56 @@ async function reflectOn(replica: Replica, stopped: AbortSignal): Promise<RawSch
   }
 }
 
-async function collect(reflection: Reflection, context: RequestContext): Promise<RawSchema> {
-  /** Takes one answer to each question, so a server that talks on is not listened to. */
-  async function* ask(questions: readonly Question[]): AsyncIterable<Answer> {
-    if (context.cancellation !== undefined) throw context.cancellation;
-    async function* requests(): AsyncIterable<{ messageRequest: Question }> {
-      for (const messageRequest of questions) yield { messageRequest };
-    }
-    let left = questions.length;
-    for await (const { messageResponse } of reflection.serverReflectionInfo(requests(), context)) {
-      if (left-- === 0) return;
-      yield messageResponse;
-    }
-    if (left > 0) throw new Error("reflection ended before its last answer");
+/**
+ * Takes one answer to each question, so a server that talks on is not listened to. The two versions
+ * of reflection differ in name only, so v1's messages serve for both.
+ */
+async function* ask(
+  replica: Replica,
+  method: DescMethod,
+  questions: readonly Question[],
+  context: RequestContext,
+): AsyncIterable<Answer> {
+  if (context.cancellation !== undefined) throw context.cancellation;
+  const { ServerReflectionRequestSchema: input, ServerReflectionResponseSchema: output } = v1;
+  const frames = questions.map((messageRequest) =>
+    grpc.bodyOf(toBinary(input, create(input, { messageRequest }))),
+  );
+  const headers = grpc.headersOf(pathOf(method), undefined);
+  const call = { headers, context, deadline: undefined };
+  const reply = requireGrpc(await openStream(replica, call, Buffer.concat(frames)));
+  if (reply instanceof Error) throw reply;
+  let left = questions.length;
+  for await (const bytes of messagesOf(reply)) {
+    if (left-- === 0) return;
+    createCounter()(output, bytes);
+    yield fromBinary(output, bytes).messageResponse;
   }
+  if (left > 0) throw new Error("reflection ended before its last answer");
+}
 
-  let serviceNames: string[] = [];
-  for await (const answer of ask([{ case: "listServices", value: "*" }])) {
+async function listServices(askFor: Ask): Promise<string[]> {
+  let names: string[] = [];
+  for await (const answer of askFor([{ case: "listServices", value: "*" }]))
     if (answer.case === "listServicesResponse")
-      serviceNames = answer.value.service.map(({ name }) => name);
-  }
-  serviceNames = serviceNames.filter((name) => !isInfrastructure(name)).sort();
+      names = answer.value.service.map(({ name }) => name);
+  return names.filter((name) => !isInfrastructure(name)).sort();
+}
+
+async function collect(askFor: Ask, named: readonly string[] | undefined): Promise<RawSchema> {
+  const serviceNames = named ?? (await listServices(askFor));
   checkLimit("services", serviceNames.length);
 
   const files = new Map<string, Uint8Array>();
   const wanted = new Set<string>();
   // Each answer may repeat the imports of the one before.
   const seen = new Set<string>();
+  const count = createCounter();
   let size = 0;
   let questions = serviceNames.map((value): Question => ({ case: "fileContainingSymbol", value }));
   while (questions.length > 0) {
     const asked = new Set(wanted);
-    for await (const answer of ask(questions)) {
+    for await (const answer of askFor(questions)) {
       if (answer.case !== "fileDescriptorResponse") continue;
       for (const bytes of answer.value.fileDescriptorProto) {
         const digest = createHash("sha256").update(bytes).digest("base64");
@@ -103,6 +135,7 @@ async function collect(reflection: Reflection, context: RequestContext): Promise
         size += bytes.length;
         checkLimit("bytes", size);
         checkLimit("files", seen.add(digest).size);
+        count(FileDescriptorProtoSchema, bytes);
         const { name, dependency } = decodeFile(bytes);
         files.set(name, Uint8Array.from(bytes));
         for (const imported of dependency) checkLimit("files", wanted.add(imported).size);

@@ -9,6 +9,9 @@ import { causeOf } from "../../../kit/core/errors.js";
 /** Why a back end's schema is not served. The message goes to the log. */
 export class BadSchema extends Error {}
 
+/** A cause quotes the schema, so it is cut to this length for the log. */
+export const MAX_CAUSE_LENGTH = 500;
+
 /**
  * A schema is read on the thread that serves requests, and stays in memory. These keep one back end
  * from stalling the others.
@@ -20,13 +23,16 @@ export const LIMITS = {
   methods: 1000,
   routes: 1000,
   "messages, fields and enum values": 50_000,
+  "options, comments and other parts": 400_000,
   "fields in one message": 2000,
   "uses of fields": 100_000,
   "levels of nested declarations": 32,
   "characters in a full name": 500,
 } as const;
 
-export function checkLimit(what: keyof typeof LIMITS, count: number): void {
+export type Limit = keyof typeof LIMITS;
+
+export function checkLimit(what: Limit, count: number): void {
   if (count > LIMITS[what]) throw new BadSchema(`it has over ${LIMITS[what]} ${what}`);
 }
 
@@ -39,20 +45,12 @@ export function decodeFile(bytes: Uint8Array): FileDescriptorProto {
 }
 
 export function checkDeclarations(files: readonly FileDescriptorProto[]): void {
-  let count = 0;
-  function visit(holder: FileDescriptorProto | DescriptorProto, depth: number, name: string): void {
+  function visit(holder: FileDescriptorProto | DescriptorProto, name: string): void {
     checkLimit("characters in a full name", name.length);
     checkLimit("fields in one message", "field" in holder ? holder.field.length : 0);
-    checkLimit("levels of nested declarations", depth);
-    count += 1 + holder.extension.length + ("field" in holder ? holder.field.length : 0);
-    for (const { value } of holder.enumType) count += 1 + value.length;
-    checkLimit("messages, fields and enum values", count);
-    for (const message of messagesIn(holder)) visit(message, depth + 1, `${name}.${message.name}`);
+    for (const message of messagesIn(holder)) visit(message, `${name}.${message.name}`);
   }
-  checkLimit("files", files.length);
-  for (const file of files) visit(file, 0, file.package);
-  const methods = files.flatMap((file) => file.service.flatMap((service) => service.method));
-  checkLimit("methods", methods.length);
+  for (const file of files) visit(file, file.package);
 }
 
 export function messagesIn(holder: FileDescriptorProto | DescriptorProto): DescriptorProto[] {

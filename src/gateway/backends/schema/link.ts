@@ -3,6 +3,7 @@ import * as wkt from "@bufbuild/protobuf/wkt";
 import { file_google_api_annotations } from "../../../gen/google/api/annotations_pb.js";
 import { file_google_api_field_behavior } from "../../../gen/google/api/field_behavior_pb.js";
 import { WELL_KNOWN_FILES, withImports } from "../../../kit/core/descriptors.js";
+import { createCounter } from "./count.js";
 import { BadSchema, checkDeclarations, checkLimit, decodeFile } from "./limits.js";
 import { repair } from "./repair.js";
 
@@ -12,7 +13,7 @@ type File = wkt.FileDescriptorProto;
 export interface RawSchema {
   /** Encoded FileDescriptorProtos. */
   readonly files: readonly Uint8Array[];
-  /** The services that it runs. Undefined for a descriptor set, which does not say. */
+  /** The services that it runs. A descriptor set does not say, so its entry may name them. */
   readonly serviceNames: readonly string[] | undefined;
 }
 
@@ -32,8 +33,22 @@ export function isInfrastructure(serviceName: string): boolean {
   return INFRASTRUCTURE.test(serviceName);
 }
 
+export interface LinkedService {
+  readonly service: DescService;
+  /** Whether a descriptor set only imports it, so that the back end may not really run it. */
+  readonly isAssumed: boolean;
+}
+
+export interface Linked {
+  readonly services: readonly LinkedService[];
+  /** The names of the services of a descriptor set that were taken for mere imports. */
+  readonly leftOut: readonly string[];
+}
+
 /** The services of a schema. It throws if the schema is too large, or does not hold together. */
-export function link({ files: encoded, serviceNames }: RawSchema): DescService[] {
+export function link({ files: encoded, serviceNames }: RawSchema): Linked {
+  const count = createCounter();
+  for (const bytes of encoded) count(wkt.FileDescriptorProtoSchema, bytes);
   const files = new Map(encoded.map(decodeFile).map((file) => [file.name, file]));
   checkDeclarations([...files.values()]);
   for (const file of files.values()) {
@@ -51,15 +66,18 @@ export function link({ files: encoded, serviceNames }: RawSchema): DescService[]
 
   const set = create(wkt.FileDescriptorSetSchema, { file: importsFirst(files) });
   const registry = createFileRegistry(set);
-  const names = serviceNames ?? ownServicesOf(set.file);
-  const services = [...new Set(names)].filter((name) => !isInfrastructure(name));
-  checkLimit("services", services.length);
-  if (services.length === 0) throw new BadSchema("it has no service");
-  return services.map((name) => {
+  const imported = new Set(set.file.flatMap(({ dependency }) => dependency));
+  const names = new Set(serviceNames ?? servicesIn(ownFilesOf(set.file, imported)));
+  checkLimit("services", names.size);
+  if (names.size === 0) throw new BadSchema("it has no service");
+  const services = [...names].map((name) => {
     const service = registry.getService(name);
     if (service === undefined) throw new BadSchema(`it lists ${name} and does not describe it`);
-    return service;
+    const isAssumed = serviceNames === undefined && imported.has(service.file.proto.name);
+    return { service, isAssumed };
   });
+  const unnamed = serviceNames === undefined ? servicesIn(set.file.filter(isNotGoogles)) : [];
+  return { services, leftOut: unnamed.filter((name) => !names.has(name)) };
 }
 
 function importsFirst(files: ReadonlyMap<string, File>): File[] {
@@ -76,12 +94,23 @@ function importsFirst(files: ReadonlyMap<string, File>): File[] {
   return [...ordered];
 }
 
-/** All but those of Google's files that are only imported, such as `google.longrunning.Operations`. */
-function ownServicesOf(files: readonly File[]): string[] {
-  const imported = new Set(files.flatMap(({ dependency }) => dependency));
+/**
+ * Importing a service is not serving it, so a set's own packages are those of the files that
+ * nothing imports. If these have no service, they are an index of the files that do.
+ */
+function ownFilesOf(files: readonly File[], imported: ReadonlySet<string>): File[] {
+  const roots = files.filter(({ name }) => !imported.has(name));
+  const own = files.filter((file) => roots.some((root) => root.package === file.package));
+  return servicesIn(own).length > 0 ? own : files.filter(isNotGoogles);
+}
+
+/** Many APIs import `google.longrunning.Operations` and the like for their messages alone. */
+function isNotGoogles({ name }: File): boolean {
+  return !name.startsWith("google/");
+}
+
+function servicesIn(files: readonly File[]): string[] {
   return files
-    .filter(({ name }) => !(name.startsWith("google/") && imported.has(name)))
-    .flatMap((file) =>
-      file.service.map(({ name }) => `${file.package}.${name}`.replace(/^\./, "")),
-    );
+    .flatMap((file) => file.service.map(({ name }) => `${file.package}.${name}`.replace(/^\./, "")))
+    .filter((name) => !isInfrastructure(name));
 }
