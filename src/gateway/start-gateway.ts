@@ -22,6 +22,7 @@ export function startGateway(
         const relayOptions = {
           isReady,
           isInternal: access.isInternal,
+          authorizePublic: access.hasPublicRpc ? access.authorize : undefined,
           refuseAsRest: rest.refuse,
           tracer: wiring.tracing?.tracer,
         };

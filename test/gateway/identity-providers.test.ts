@@ -1,3 +1,4 @@
+import { hash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { exportJWK, generateKeyPair, SignJWT } from "jose";
 import Provider from "oidc-provider";
@@ -75,6 +76,92 @@ describe("through the gateway", () => {
     expect(await statusOf(json.access_token, "/api/v1/calls")).toBe(403);
   });
 
+  test("a person who logs in at oidc-provider signs up with its claims", async () => {
+    const resource = "https://api.example.com";
+    const server = await startHttpServer((request, response) => {
+      if (!request.url?.startsWith("/interaction/")) return handle(request, response);
+      void logIn(request, response);
+    });
+    onTestFinished(server.stop);
+    const client = { client_id: "app", redirect_uri: `${server.url}/done` };
+    const profile = { email: "ida@example.com", name: "Ida Vale", preferred_username: "ida" };
+    const provider = new Provider(server.url, {
+      jwks: { keys: [await exportJWK(privateKey)] },
+      clients: [
+        {
+          client_id: "app",
+          redirect_uris: [client.redirect_uri],
+          token_endpoint_auth_method: "none",
+        },
+      ],
+      findAccount: (_context, accountId) => ({ accountId, claims: () => ({ sub: accountId }) }),
+      extraTokenClaims: () => profile,
+      ttl: { AccessToken: 600, Grant: 600, Interaction: 600, Session: 600 },
+      features: {
+        devInteractions: { enabled: false },
+        resourceIndicators: {
+          getResourceServerInfo: () => ({ scope: "users:self", accessTokenFormat: "jwt" }),
+        },
+      },
+    });
+    const handle = provider.callback();
+    async function logIn(request, response) {
+      const grant = new provider.Grant({ accountId: "account-1", clientId: "app" });
+      grant.addResourceScope(resource, "users:self");
+      const result = {
+        login: { accountId: "account-1" },
+        consent: { grantId: await grant.save() },
+      };
+      await provider.interactionFinished(request, response, result);
+    }
+
+    // The authorization code flow with PKCE, as a browser would follow it.
+    const verifier = "v".repeat(43);
+    let location = `/auth?${new URLSearchParams({
+      ...client,
+      resource,
+      response_type: "code",
+      scope: "users:self",
+      code_challenge: hash("sha256", verifier, "base64url"),
+      code_challenge_method: "S256",
+    })}`;
+    const cookies: string[] = [];
+    while (!location.startsWith("/done")) {
+      const { headers } = await ask(server.url, location, {
+        headers: { cookie: cookies.join("; ") },
+      });
+      cookies.push(...(headers["set-cookie"] ?? []).map((cookie) => cookie.split(";")[0]));
+      location = (headers.location as string).replace(server.url, "");
+    }
+    const code = new URL(location, server.url).searchParams.get("code") as string;
+    const form = {
+      ...client,
+      resource,
+      code,
+      code_verifier: verifier,
+      grant_type: "authorization_code",
+    };
+    const { json: tokens } = await ask(server.url, "/token", {
+      headers: { "content-type": "application/x-www-form-urlencoded" },
+      body: `${new URLSearchParams(form)}`,
+    });
+
+    const env = { ...stack.gatewayEnv, JWT_ISSUER: server.url, JWT_AUDIENCE: resource };
+    const gateway = await startApp("gateway", env);
+    onTestFinished(gateway.stop);
+    const headers = { authorization: `Bearer ${tokens.access_token}` };
+    const { status, json } = await ask(gateway.url, "/api/v1/users/me", {
+      method: "POST",
+      headers,
+    });
+    const user = { username: "ida", email: profile.email, full_name: profile.name };
+    expect([status, json]).toMatchObject([201, user]);
+    expect((await ask(gateway.url, "/api/v1/users/me", { headers })).json).toEqual(json);
+    expect(await stack.database.query("SELECT issuer, subject FROM users")).toEqual([
+      { issuer: server.url, subject: "account-1" },
+    ]);
+  });
+
   const manual = readFileSync("docs/guides/identity-providers.md", "utf8");
   const roles = ["users:read"];
   const sub = "b2f0";
@@ -140,8 +227,10 @@ describe("a token", () => {
 
   test("is named by its sub, or else by its client_id", async () => {
     const { verify } = await verifierWith();
-    expect((await verify({ sub: "client:a", client_id: "b" })).principal).toBe("jwt:client%3Aa");
-    expect((await verify({ sub: undefined, client_id: "a" })).principal).toBe("jwt:client:a");
+    expect((await verify({ sub: "client:a", client_id: "b" })).auth.principal).toBe(
+      "jwt:client%3Aa",
+    );
+    expect((await verify({ sub: undefined, client_id: "a" })).auth.principal).toBe("jwt:client:a");
     await expect(verify({ sub: {}, client_id: "" })).rejects.toThrow("sub claim");
   });
 
@@ -202,7 +291,19 @@ describe("the issuer's keys", () => {
     await verify();
     state.hangs = true;
     pass(301);
-    expect((await verify()).principal).toBe("jwt:ann");
+    expect((await verify()).auth.principal).toBe("jwt:ann");
+  });
+
+  test("may list a key twice, or two keys under one id", async () => {
+    const other = { ...(await exportJWK((await generateKeyPair("RS256")).publicKey)), kid: "one" };
+    const { verify, state } = await verifierWith();
+    state.keys = [other, jwk, jwk];
+    expect((await verify()).auth.principal).toBe("jwt:ann");
+    await expect(verify({ iss: "another" })).rejects.toThrow("iss claim");
+
+    const strangers = await verifierWith();
+    strangers.state.keys = [other, other];
+    await expect(strangers.verify()).rejects.toThrow("not signed by a known key");
   });
 
   test("lose a withdrawn key after five minutes", async () => {

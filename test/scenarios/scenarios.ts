@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { allClients, type Client, refusalOf } from "../support/clients.js";
+import { allClients, type Client, personalClient, refusalOf } from "../support/clients.js";
 import { startHttpServer } from "../support/http.js";
+import { type Issuer, startIssuer } from "../support/issuer.js";
 import { freePort } from "../support/process.js";
 import { type Stack, startStack } from "../support/services.js";
 import { eventually } from "../support/wait.js";
@@ -26,8 +27,11 @@ const newUser = (full_name = "") => ({
 export function defineScenarios(names: string[], route?: (databaseUrl: string) => Promise<string>) {
   let stack: Stack;
   let target: Awaited<ReturnType<typeof startHttpServer>>;
+  let issuer: Issuer;
   beforeAll(async () => {
-    stack = await startStack({ CALLER_TIMEOUT_MS: "1000", CALLER_MAX_BODY_BYTES: "1000" }, route);
+    issuer = await startIssuer();
+    const limits = { CALLER_TIMEOUT_MS: "1000", CALLER_MAX_BODY_BYTES: "1000" };
+    stack = await startStack({ ...limits, ...issuer.env, PUBLIC_RPC: "true" }, route);
     target = await startHttpServer(({ url }, response) => {
       if (url === "/silent") return;
       if (url === "/moved") response.writeHead(302, { location: "/ok" }).end();
@@ -41,7 +45,7 @@ export function defineScenarios(names: string[], route?: (databaseUrl: string) =
     });
   });
   afterAll(async () => {
-    await target.stop();
+    await Promise.all([target.stop(), issuer.stop()]);
     await stack.stop();
   });
 
@@ -305,6 +309,49 @@ export function defineScenarios(names: string[], route?: (databaseUrl: string) =
       expect((await refusalOf(open("damaged").next())).fields).toEqual(["resume_token"]);
       stop.abort();
     });
+
+    // Only the gateway knows who is calling.
+    test.runIf(name.includes("gateway"))(
+      "lets a person sign up, and read, change and delete their own user",
+      async () => {
+        const { username, email } = newUser();
+        const claims = { sub: username, preferred_username: username, email, name: "Ada" };
+        const token = await issuer.bearer({ ...claims, scope: "users:self" });
+        const person = personalClient(name, stack.gateway.url, token);
+        const reasonOf = async (rpc: string, request = {}) =>
+          (await refusalOf(person.call(rpc, request))).reason;
+        const stop = new AbortController();
+        const feed = client.watch("", stop.signal)[Symbol.asyncIterator]();
+        await feed.next();
+        for (const rpc of ["GetMe", "UpdateMe", "DeleteMe"])
+          expect(await reasonOf(rpc)).toBe("USER_NOT_FOUND");
+
+        const { user, created } = await person.call("SignUp");
+        expect([user, created]).toMatchObject([{ username, email, full_name: "Ada" }, true]);
+        expect(await person.call("SignUp", { full_name: "Other" })).toEqual({
+          user,
+          created: false,
+        });
+        expect(await person.call("GetMe")).toEqual({ user: await get(user.id) });
+        expect(await reasonOf("GetUser", { id: user.id })).toBe("MISSING_SCOPE");
+
+        const changed = await person.call("UpdateMe", { full_name: "Ada King", etag: user.etag });
+        expect(changed.user).toMatchObject({ id: user.id, username, full_name: "Ada King" });
+        for (const rpc of ["UpdateMe", "DeleteMe"])
+          expect(await reasonOf(rpc, { etag: user.etag })).toBe("ETAG_MISMATCH");
+        await person.call("DeleteMe", { etag: changed.user.etag });
+
+        const types = [];
+        while (types.at(-1) !== "deleted") {
+          const { value } = await feed.next();
+          if (value.user_id === user.id) types.push(value.type);
+        }
+        stop.abort();
+        expect(types).toEqual(["created", "updated", "deleted"]);
+        const again = await person.call("SignUp");
+        expect([again.created, again.user.id === user.id]).toEqual([true, false]);
+      },
+    );
 
     test("calls a URL, reports any status as success, and logs the call", async () => {
       expect(await client.call("CallExternal", { url: `${target.url}/missing` })).toMatchObject({

@@ -45,7 +45,11 @@ export const transports = {
   "gRPC-Web": (baseUrl: string) => createGrpcWebTransport({ baseUrl, httpVersion: "1.1" }),
 };
 
-export function rpcClient(urls: Urls, connect: (baseUrl: string) => Transport): Client {
+export function rpcClient(
+  urls: Urls,
+  connect: (baseUrl: string) => Transport,
+  headers: Record<string, string> = {},
+): Client {
   const bind = (service: DescService, url: string) => {
     const client: Json = createClient(service, connect(url));
     return service.methods.map(
@@ -60,12 +64,15 @@ export function rpcClient(urls: Urls, connect: (baseUrl: string) => Transport): 
     isRest: false,
     async call(rpc, request = {}) {
       const { method, send } = methods[rpc];
-      return asRest(method, await send(fromJson(method.input, request)).catch(rethrow));
+      return asRest(
+        method,
+        await send(fromJson(method.input, request), { headers }).catch(rethrow),
+      );
     },
     async *watch(resumeToken, signal) {
       const { method, send } = methods.WatchUsers;
       try {
-        for await (const message of send({ resumeToken }, { signal }))
+        for await (const message of send({ resumeToken }, { signal, headers }))
           yield asRest(method, message);
       } catch (error) {
         if (!signal.aborted) rethrow(error);
@@ -108,8 +115,8 @@ export function restClient(urls: Urls, auth: Record<string, string> = {}): Clien
       body.message,
     );
 
-  async function send(
-    expected: number,
+  async function exchange(
+    expected: number | number[],
     method: string,
     path: string,
     body?: Json,
@@ -122,9 +129,10 @@ export function restClient(urls: Urls, auth: Record<string, string> = {}): Clien
       body,
       headers: { ...auth, ...given },
     });
-    if (reply.status !== expected) throw refuse(reply.status, reply.json);
-    return reply.json;
+    if (![expected].flat().includes(reply.status)) throw refuse(reply.status, reply.json);
+    return reply;
   }
+  const send = async (...args: Parameters<typeof exchange>) => (await exchange(...args)).json;
   const user = (id: string) => `users/${encodeURIComponent(id)}`;
   const ifMatch = (etag?: string) => ({ "if-match": etag && `"${etag}"` });
 
@@ -144,6 +152,16 @@ export function restClient(urls: Urls, auth: Record<string, string> = {}): Clien
       send(204, "DELETE", user(id), undefined, ifMatch(etag)).then(() => ({ success: true })),
     ListUsers: (query) => send(200, "GET", `users?${new URLSearchParams(query)}`),
     BatchGetUsers: ({ ids }) => send(200, "GET", `users/batch?${new URLSearchParams({ ids })}`),
+    async SignUp(body) {
+      const { status, json } = await exchange([200, 201], "POST", "users/me", body);
+      return { user: json, created: status === 201 };
+    },
+    GetMe: async () => ({ user: await send(200, "GET", "users/me") }),
+    UpdateMe: async ({ etag, ...body }) => ({
+      user: await send(200, "PATCH", "users/me", body, ifMatch(etag)),
+    }),
+    DeleteMe: ({ etag }) =>
+      send(204, "DELETE", "users/me", undefined, ifMatch(etag)).then(() => ({})),
     CallExternal: (body) => send(200, "POST", "calls", body),
     ListCalls: (query) => send(200, "GET", `calls?${new URLSearchParams(query)}`),
     GetCall: async ({ id }) => ({ call: await send(200, "GET", `calls/${id}`) }),
@@ -191,6 +209,13 @@ export function allClients(stack: {
     );
   }
   return clients;
+}
+
+/** A client that sends a person's token to a gateway with PUBLIC_RPC. `name` is one of `clientNames`. */
+export function personalClient(name: string, gatewayUrl: string, auth: Record<string, string>) {
+  const urls = { user: gatewayUrl, caller: gatewayUrl };
+  const connect = transports[name.replace(" through the gateway", "")];
+  return connect === undefined ? restClient(urls, auth) : rpcClient(urls, connect, auth);
 }
 
 export const clientNames = ["REST", ...Object.keys(transports)].flatMap((name) => [

@@ -20,10 +20,14 @@ export interface AuthorizerOptions {
   readonly ratePerMinute: number;
 }
 
-/** Makes the gateway's one gate. It throws unless the request may have the access that its route demands. */
-export function createAuthorizer(
-  options: AuthorizerOptions,
-): (exchange: Exchange, access: Access) => Promise<void> {
+/** A method that is called over RPC may need several scopes, one for each of its routes. */
+export type Requirement = Access | { readonly scopes: readonly string[] };
+
+/** Throws unless the request meets the requirement. It sets `context.auth` if there is a credential. */
+export type Authorizer = (exchange: Exchange, requirement: Requirement) => Promise<void>;
+
+/** Creates the check that every REST request and public RPC passes at the gateway. */
+export function createAuthorizer(options: AuthorizerOptions): Authorizer {
   const { findClient, counter } = options;
 
   async function authenticate({ request, replyHeaders }: Exchange): Promise<Credential> {
@@ -59,40 +63,57 @@ export function createAuthorizer(
     }
   }
 
-  return async (exchange, access) => {
-    const prefix = headerOf(exchange.request, "x-forwarded-prefix");
-    if (prefix !== undefined && findClient(exchange.request).isViaTrustedProxy)
+  async function limitRate(
+    { replyHeaders }: Exchange,
+    name: string,
+    ownLimit: number | null,
+  ): Promise<void> {
+    const limit = ownLimit ?? options.ratePerMinute;
+    if (limit === 0) return;
+    const count = await counter.count(name);
+    replyHeaders["ratelimit-limit"] = limit;
+    replyHeaders["ratelimit-remaining"] = Math.max(0, limit - count.consumedPoints);
+    replyHeaders["ratelimit-reset"] = secondsLeft(count);
+    if (count.consumedPoints > limit) {
+      const source = ownLimit === null ? "RATE_LIMIT_PER_MINUTE" : "the key's own limit";
+      throw throttled("RATE_LIMITED", `over ${limit} requests a minute (${source})`, count);
+    }
+  }
+
+  return async (exchange, requirement) => {
+    const { request, context } = exchange;
+    const prefix = headerOf(request, "x-forwarded-prefix");
+    if (prefix !== undefined && findClient(request).isViaTrustedProxy)
       exchange.pathPrefix = parsePathPrefix(prefix);
 
-    if (access === "public") return;
-    if (access === "internal") return requireInternal(exchange, findClient(exchange.request));
-    const credential = await authenticate(exchange);
-    exchange.context.auth = credential.auth;
-    exchange.context.principal = credential.auth.principal;
+    if (requirement === "public") return;
+    if (requirement === "internal") return requireInternal(exchange, findClient(request));
+    if (requirement === "anyone") {
+      await limitRate(exchange, `address:${findClient(request).network}`, null);
+      if (request.headers.authorization === undefined) return;
+    }
 
-    const limit = credential.rateLimit ?? options.ratePerMinute;
-    if (limit > 0) {
-      const count = await counter.count(credential.auth.principal);
-      exchange.replyHeaders["ratelimit-limit"] = limit;
-      exchange.replyHeaders["ratelimit-remaining"] = Math.max(0, limit - count.consumedPoints);
-      exchange.replyHeaders["ratelimit-reset"] = secondsLeft(count);
-      if (count.consumedPoints > limit) {
-        const source =
-          credential.rateLimit === null ? "RATE_LIMIT_PER_MINUTE" : "the key's own limit";
-        throw throttled("RATE_LIMITED", `over ${limit} requests a minute (${source})`, count);
-      }
-    }
-    if (typeof access === "object" && !credential.hasScope(access.scope)) {
+    const credential = await authenticate(exchange);
+    context.auth = credential.auth;
+    context.principal = credential.auth.principal;
+    if (requirement !== "anyone")
+      await limitRate(exchange, context.principal, credential.rateLimit);
+
+    const scopes = scopesOf(requirement);
+    const missing = scopes.find((scope) => !credential.hasScope(scope));
+    if (missing !== undefined) {
       exchange.replyHeaders["www-authenticate"] =
-        `Bearer error="insufficient_scope", scope="${access.scope}"`;
-      throw new DomainError(
-        "permission_denied",
-        "MISSING_SCOPE",
-        `the credential lacks the scope ${access.scope}`,
-      );
+        `Bearer error="insufficient_scope", scope="${scopes.join(" ")}"`;
+      const message = `the credential lacks the scope ${missing}`;
+      throw new DomainError("permission_denied", "MISSING_SCOPE", message);
     }
-    if (exchange.streaming !== "none") endWhenInvalid(exchange, credential, access);
+    if (exchange.streaming !== "none") endWhenInvalid(exchange, credential, scopes);
   };
+}
+
+export function scopesOf(requirement: Requirement): readonly string[] {
+  if (typeof requirement === "string") return [];
+  return "scope" in requirement ? [requirement.scope] : requirement.scopes;
 }
 
 export function internalOnly(ranges: string = "INTERNAL_CIDRS"): DomainError {
@@ -109,11 +130,10 @@ function requireInternal({ route }: Exchange, client: Client): void {
 function endWhenInvalid(
   { context, response }: Exchange,
   credential: Credential,
-  access: Access,
+  scopes: readonly string[],
 ): void {
   const timer = setInterval(() => {
-    const lacksScope = typeof access === "object" && !credential.hasScope(access.scope);
-    if (!credential.isStillValid() || lacksScope)
+    if (!credential.isStillValid() || !scopes.every(credential.hasScope))
       context.cancel(badCredential("the credential is no longer valid"));
   }, STREAM_CHECK_MS).unref();
   context.onCancel(() => clearInterval(timer));

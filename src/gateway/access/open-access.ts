@@ -3,19 +3,20 @@ import type { Wiring } from "../../kit/app/start-app.js";
 import { readSettings } from "../../kit/core/settings.js";
 import type { HttpRequest } from "../../kit/http/exchange.js";
 import type { ServiceDatabase } from "../../kit/postgres/service-database.js";
-import type { Authorize } from "../../kit/rest/tier.js";
 import { createJwtVerifier } from "../jwt/verifier.js";
 import { openKeyRing } from "../keys/key-ring.js";
 import { createApiKeyStore } from "../keys/key-store.js";
 import { keysSchema } from "../keys/schema.js";
-import { createAuthorizer } from "./authorize.js";
+import { type Authorizer, createAuthorizer } from "./authorize.js";
 import { createClientFinder } from "./client-address.js";
 import { openRequestCounter } from "./request-counter.js";
 import { accessSettings } from "./settings.js";
 
 /** Who may do what at the gateway. */
 export interface GatewayAccess {
-  readonly authorize: Authorize;
+  readonly authorize: Authorizer;
+  /** Whether PUBLIC_RPC is on. */
+  readonly hasPublicRpc: boolean;
   /** Whether a request may use the internal tier. */
   isInternal(request: HttpRequest): boolean;
   /** Whether at least one kind of credential can be checked now. */
@@ -67,6 +68,7 @@ export async function openAccess(wiring: Wiring): Promise<GatewayAccess> {
       counter,
       ratePerMinute: settings.RATE_LIMIT_PER_MINUTE,
     }),
+    hasPublicRpc: settings.PUBLIC_RPC === "true",
     isInternal: (request) => findClient(request).isInternal,
     canServe: () => verifyJwt !== undefined || (keyRing?.canVerify() ?? true),
     database,

@@ -9,6 +9,8 @@ const REDIS_RETRY_MS = 1000;
 const REDIS_SILENCE_MS = 2000;
 // What a server says once a failover has made it a replica, or has cut it off from the others.
 const NO_LONGER_PRIMARY = /\b(READONLY|MASTERDOWN|NOREPLICAS)\b/;
+// A node of a Redis Cluster answers this for a key that another node holds.
+const CLUSTER_REDIRECT = /^MOVED \d+ /;
 
 /** Counts requests by name, in windows of a minute that begin with a name's first request. */
 export interface RequestCounter {
@@ -43,9 +45,17 @@ export async function openRequestCounter(
   });
   const shared = new RateLimiterRedis({ ...MINUTE, storeClient: redis, keyPrefix: "twotier:rate" });
   let failedAt: number | undefined;
+  let isCluster = false;
 
   function noteFailure(error: unknown): void {
-    if (failedAt === undefined)
+    if (isCluster) return;
+    isCluster = error instanceof Error && CLUSTER_REDIRECT.test(error.message);
+    if (isCluster)
+      logger.warn(
+        {},
+        "REDIS_URL names a node of a Redis Cluster, which is not supported; this replica now limits on its own",
+      );
+    else if (failedAt === undefined)
       logger.warn(
         { cause: causeOf(error) },
         "Redis is unavailable; this replica now limits on its own",
@@ -53,12 +63,18 @@ export async function openRequestCounter(
     failedAt = performance.now();
   }
   function noteSuccess(): void {
+    // A cluster's node does accept the keys that it holds, but most counts are still not shared.
+    if (isCluster) return;
     if (failedAt !== undefined) logger.info({}, "Redis is back; replicas share the limit again");
     failedAt = undefined;
   }
   redis.on("error", noteFailure);
   // A replica takes connections too, so only a write shows that Redis is back.
-  redis.on("ready", () => shared.consume("connections").then(noteSuccess, noteFailure));
+  redis.on("ready", () => {
+    // The address may belong to another server now.
+    isCluster = false;
+    shared.consume("connections").then(noteSuccess, noteFailure);
+  });
   await redis.connect().catch(noteFailure);
 
   return {
@@ -66,7 +82,7 @@ export async function openRequestCounter(
       // Always counted here too, so that losing Redis does not hand out a fresh minute.
       const local = await countOwn(name);
       if (failedAt !== undefined) {
-        if (performance.now() - failedAt < REDIS_RETRY_MS) return local;
+        if (isCluster || performance.now() - failedAt < REDIS_RETRY_MS) return local;
         // One request a second finds out whether it is back; the others do not wait.
         failedAt = performance.now();
       }

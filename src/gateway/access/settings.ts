@@ -1,4 +1,4 @@
-import { cidrs, type SettingType, url, wholeNumber } from "../../kit/core/setting-types.js";
+import { cidrs, oneOf, type SettingType, url, wholeNumber } from "../../kit/core/setting-types.js";
 
 const anyRedisUrl = url("redis", "rediss");
 const redisUrl: SettingType<string> = {
@@ -21,5 +21,6 @@ export const accessSettings = {
   TRUSTED_PROXIES: { type: cidrs },
   INTERNAL_CIDRS: { type: cidrs },
   METRICS_CIDRS: { type: cidrs },
+  PUBLIC_RPC: { type: oneOf("true", "false"), default: "false" },
   KEYS_MAX_STALE_MS: { type: wholeNumber(0, 2 ** 31 - 1), default: "5000" },
 } as const;

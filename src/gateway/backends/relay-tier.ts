@@ -5,12 +5,14 @@ import type { Tracer } from "../../kit/core/tracer.js";
 import type { Exchange, HttpRequest } from "../../kit/http/exchange.js";
 import { isSafeToRepeat } from "../../kit/remote/repeatable.js";
 import { textField } from "../../kit/rest/routes/fields.js";
+import { routesOf } from "../../kit/rest/routes/from-proto.js";
 import { sendRpcError } from "../../kit/rpc/error-reply.js";
 import { healthBinding } from "../../kit/rpc/health.js";
 import { reflectionBindings } from "../../kit/rpc/reflection.js";
 import { createRpcTier, pathOf, type RpcTier, streamingOf } from "../../kit/rpc/tier.js";
 import { isWebText } from "../../kit/rpc/web-text.js";
-import { internalOnly } from "../access/authorize.js";
+import { type Authorizer, internalOnly } from "../access/authorize.js";
+import { publicRpcHandlers } from "../access/public-rpc.js";
 import { type RelayTarget, relay } from "./relay.js";
 import type { Served } from "./served.js";
 
@@ -23,6 +25,8 @@ const GRPC_WEB_OR_CONNECT_STREAM = /^application\/(grpc-web|connect\+)/i;
 
 export interface RelayOptions {
   readonly isInternal: (request: HttpRequest) => boolean;
+  /** Set if PUBLIC_RPC is on. It opens the methods that have a REST route to every client. */
+  readonly authorizePublic: Authorizer | undefined;
   readonly isReady: () => Promise<boolean>;
   /** Answers with a plain HTTP error. */
   readonly refuseAsRest: (exchange: Exchange, error: DomainError) => void;
@@ -45,6 +49,13 @@ export function looksLikeRpc(path: string): boolean {
  */
 export function createRelayTier(served: readonly Served[], options: RelayOptions): RpcTier {
   const targets = new Map(served.flatMap(targetsOf));
+  const { authorizePublic } = options;
+  const publicHandlers = new Map(
+    authorizePublic &&
+      served.flatMap((one) =>
+        publicRpcHandlers({ ...one, routes: routesOf(one.service) }, authorizePublic),
+      ),
+  );
   const decoding = createRpcTier({
     isGateway: true,
     bindings: [
@@ -63,6 +74,12 @@ export function createRelayTier(served: readonly Served[], options: RelayOptions
       const type = request.headers["content-type"] ?? "";
       const hasPrefix = exchange.path.startsWith(`${PREFIX}/`);
       const path = hasPrefix ? exchange.path.slice(PREFIX.length) : exchange.path;
+      const servePublic = publicHandlers.get(path);
+      // An internal client that sends a credential wants to be known by it.
+      if (servePublic && ("authorization" in request.headers || !options.isInternal(request))) {
+        exchange.path = path;
+        return void servePublic(exchange);
+      }
       if (path !== HEALTH_CHECK && !options.isInternal(request)) {
         // Other RPC clients read a plain 403 as permission_denied.
         const refuse = GRPC_WEB_OR_CONNECT_STREAM.test(type) ? sendRpcError : options.refuseAsRest;

@@ -1,4 +1,10 @@
-import { errors, jwtVerify } from "jose";
+import {
+  errors,
+  type JWTVerifyGetKey,
+  type JWTVerifyOptions,
+  type JWTVerifyResult,
+  jwtVerify,
+} from "jose";
 import { createAuth } from "../../kit/core/auth.js";
 import { encodeAuth } from "../../kit/core/auth-header.js";
 import { DomainError, StartupError } from "../../kit/core/errors.js";
@@ -37,7 +43,7 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
   };
 
   return async (token) => {
-    const { payload } = await jwtVerify(token, keySet, options).catch((error) => {
+    const { payload } = await verifyWithAnyKey(token, keySet, options).catch((error) => {
       throw explain(error);
     });
     const isStillValid = (): boolean => Date.now() < (payload.exp ?? 0) * 1000;
@@ -59,6 +65,30 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
     encodeAuth(auth);
     return { auth, hasScope: auth.hasScope, rateLimit: null, isStillValid };
   };
+}
+
+/** Several keys match if the issuer lists one twice or reuses a `kid`, or if the token has no `kid`. */
+async function verifyWithAnyKey(
+  token: string,
+  keySet: JWTVerifyGetKey,
+  options: JWTVerifyOptions,
+): Promise<JWTVerifyResult> {
+  try {
+    return await jwtVerify(token, keySet, options);
+  } catch (error) {
+    if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error;
+    for await (const key of error) {
+      try {
+        return await jwtVerify(token, key, options);
+      } catch (failure) {
+        // jose throws a TypeError for a key that it will not use, such as a short RSA key.
+        const isWrongKey =
+          failure instanceof errors.JWSSignatureVerificationFailed || failure instanceof TypeError;
+        if (!isWrongKey) throw failure;
+      }
+    }
+    throw error;
+  }
 }
 
 function keySourceOf(issuer: string, jwksUrl: string | undefined): KeySource {

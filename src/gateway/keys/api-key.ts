@@ -28,6 +28,8 @@ export interface ApiKeyStore {
   revoke(name: string): Promise<boolean>;
   all(): Promise<ApiKey[]>;
   unrevoked(): Promise<ApiKey[]>;
+  /** Whether the database is a standby, whose copy of the keys can be out of date. */
+  isStandby(): Promise<boolean>;
 }
 
 const KEY_SHAPE = /^tt_[\w-]{43}$/;

@@ -10,6 +10,9 @@ const RELOAD_MS = 1000;
 // A copy can be this old with a sound database, so readiness never asks for a newer one.
 const USUAL_AGE_MS = 3000;
 const MISS_SPACING_MS = 200;
+const STANDBY_CHECK_MS = 60_000;
+const ON_STANDBY =
+  "API keys are read from a standby; while replication lags, a revoked key keeps working. Point DATABASE_URL at the primary";
 
 export interface KeyRing {
   readonly verify: Verifier;
@@ -31,6 +34,8 @@ export async function openKeyRing(
   let loadedAt = Number.NEGATIVE_INFINITY;
   let triedAt = Number.NEGATIVE_INFINITY;
   let nextReload: Promise<void> | undefined;
+  let standbyCheckedAt = Number.NEGATIVE_INFINITY;
+  let isOnStandby = false;
 
   async function reload(): Promise<void> {
     const startedAt = performance.now();
@@ -38,6 +43,16 @@ export async function openKeyRing(
     if (startedAt < loadedAt) return;
     keys = new Map(loaded.map((key) => [key.hash, key]));
     loadedAt = startedAt;
+  }
+
+  /** The check is repeated, because a failover can turn the same address into a standby. */
+  async function reloadAndCheckServer(): Promise<void> {
+    await reload();
+    if (performance.now() - standbyCheckedAt < STANDBY_CHECK_MS) return;
+    const wasOnStandby = isOnStandby;
+    isOnStandby = await store.isStandby();
+    standbyCheckedAt = performance.now();
+    if (isOnStandby && !wasOnStandby) logger.warn({}, ON_STANDBY);
   }
 
   /** Lets a key work the moment it is made. All misses share one reload, however many are sent. */
@@ -66,7 +81,7 @@ export async function openKeyRing(
   }
 
   // A failure here is reported by the next reload, and the ring stays closed until one works.
-  await reload().catch(() => {});
+  await reloadAndCheckServer().catch(() => {});
   return {
     verify(token) {
       const hash = hashApiKey(token);
@@ -83,7 +98,12 @@ export async function openKeyRing(
       );
     },
     canVerify: () => age() < Math.max(maxStaleMs, USUAL_AGE_MS),
-    close: repeat({ name: "loading API keys", everyMs: RELOAD_MS, logger, run: reload }),
+    close: repeat({
+      name: "loading API keys",
+      everyMs: RELOAD_MS,
+      logger,
+      run: reloadAndCheckServer,
+    }),
   };
 }
 

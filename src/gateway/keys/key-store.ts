@@ -5,8 +5,10 @@ const SELECT_KEYS = `SELECT id, name, hash, scopes, rate_limit AS "rateLimit",
   created_at AS "createdAt", expires_at AS "expiresAt", revoked_at AS "revokedAt" FROM api_keys`;
 
 export function createApiKeyStore(database: Queryable): ApiKeyStore {
+  // A repeated command finds its work done, and must not say so before a standby has it.
   const changesARow = async (sql: string, values: unknown[]): Promise<boolean> =>
-    (await database.query(`${sql} RETURNING 1`, values)).length > 0;
+    (await database.query(`${sql} RETURNING 1`, values, { waitForReplication: "ifNoRows" }))
+      .length > 0;
   return {
     add: (key) =>
       changesARow(
@@ -29,5 +31,6 @@ export function createApiKeyStore(database: Queryable): ApiKeyStore {
     all: () => database.query<ApiKey>(`${SELECT_KEYS} ORDER BY id`),
     unrevoked: () =>
       database.query<ApiKey>(`${SELECT_KEYS} WHERE revoked_at IS NULL`, [], { timeoutMs: 2000 }),
+    isStandby: async () => (await database.query("SELECT WHERE pg_is_in_recovery()")).length > 0,
   };
 }

@@ -65,7 +65,12 @@ function readGatewayHeaders({ request, context }: Exchange): void {
   context.joinedRequestIds = headerOf(request, JOINED_HEADER);
 }
 
-function createMethodHandler(method: DescMethod, api: object, adapterOnly: boolean): MethodHandler {
+/** Serves one method. If the handler throws or rejects, its caller has to send the error. */
+export function createMethodHandler(
+  method: DescMethod,
+  api: object,
+  adapterOnly: boolean = false,
+): MethodHandler {
   const operation = unlessCancelled(unlessLate(operationOf<UnaryOperation>(api, method)));
   const jsonOptions = jsonOptionsOf(method);
   const connectAdapter = createConnectAdapter(method, operation, jsonOptions);

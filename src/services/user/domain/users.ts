@@ -14,12 +14,16 @@ import { cleanFields, protoNameOf, type UserField, userFields } from "./fields.j
 import { filterOf } from "./filter.js";
 import { fold } from "./fold.js";
 import { publicIdOf, STORED_ID, storedIdOf, toUser, versionsIn } from "./identity.js";
+import type { MeApi } from "./me.js";
 import type { UserRecord, UserStore } from "./store.js";
 
 const MAX_BATCH = 1000;
 
 /** The rules of the user service, for both tiers. */
-export function createUsers(store: UserStore, watchUsers: UserApi["watchUsers"]): UserApi {
+export function createUsers(
+  store: UserStore,
+  watchUsers: UserApi["watchUsers"],
+): Omit<UserApi, keyof MeApi> {
   /** Why a write found no user that met its condition. */
   async function missed(id: string, versions: number[] | undefined): Promise<DomainError> {
     return versions !== undefined && (await store.get(id)) ? staleEtag() : userNotFound();
