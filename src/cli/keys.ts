@@ -15,6 +15,7 @@ import { describeWrongDatabase } from "../local/wrong-database.js";
 import { optionsFromEnvironment } from "./environment.js";
 import { everyScope } from "./every-scope.js";
 import { keyName, type TermFlags, termsOf } from "./key-flags.js";
+import { printTable } from "./table.js";
 
 export function addKeysCommands(program: Command): void {
   const keys = program
@@ -62,20 +63,10 @@ async function create(flags: TermFlags & { readonly name: string }): Promise<voi
 
 async function list(): Promise<void> {
   const keys = await withKeyStore((store) => store.all());
-  const rows = [
+  printTable([
     ["ID", "NAME", "STATE", "SCOPES", "RATE LIMIT", "CREATED", "EXPIRES"],
     ...keys.map(rowOf),
-  ];
-  const widthOf = (column: number): number =>
-    Math.max(...rows.map((row) => row[column]?.length ?? 0));
-  const widths = rows[0]?.map((_title, column) => widthOf(column)) ?? [];
-  for (const row of rows)
-    console.log(
-      row
-        .map((cell, column) => cell.padEnd(widths[column] ?? 0))
-        .join("  ")
-        .trimEnd(),
-    );
+  ]);
 }
 
 function rowOf(key: ApiKey): string[] {

@@ -8,9 +8,8 @@ import {
   type UnaryOperation,
 } from "../../kit/core/api.js";
 import { toDomainError } from "../../kit/core/error-mapping.js";
-import type { Exchange } from "../../kit/http/exchange.js";
+import { type Exchange, refuse } from "../../kit/http/exchange.js";
 import type { Route } from "../../kit/rest/routes/route.js";
-import { sendRpcError } from "../../kit/rpc/error-reply.js";
 import { createMethodHandler, pathOf, streamingOf } from "../../kit/rpc/tier.js";
 import { type Authorizer, type Requirement, scopesOf } from "./authorize.js";
 import { clearOutputOnly } from "./output-only.js";
@@ -46,7 +45,7 @@ export function publicRpcHandlers(
         await authorize(exchange, requirement);
         await serve(exchange);
       } catch (error) {
-        sendRpcError(exchange, exchange.context.cancellation ?? toDomainError(error));
+        refuse(exchange, exchange.context.cancellation ?? toDomainError(error));
       }
     }
     return [path, handle];

@@ -2,10 +2,9 @@ import { Health } from "../../gen/health/v1/health_pb.js";
 import { toDomainError } from "../../kit/core/error-mapping.js";
 import type { DomainError } from "../../kit/core/errors.js";
 import type { Tracer } from "../../kit/core/tracer.js";
-import type { Exchange, HttpRequest } from "../../kit/http/exchange.js";
+import { type Exchange, type HttpRequest, refuse } from "../../kit/http/exchange.js";
 import { isSafeToRepeat } from "../../kit/remote/repeatable.js";
 import { textField } from "../../kit/rest/routes/fields.js";
-import { routesOf } from "../../kit/rest/routes/from-proto.js";
 import { sendRpcError } from "../../kit/rpc/error-reply.js";
 import { healthBinding } from "../../kit/rpc/health.js";
 import { reflectionBindings } from "../../kit/rpc/reflection.js";
@@ -33,7 +32,7 @@ export interface RelayOptions {
   readonly tracer: Tracer | undefined;
 }
 
-interface Target extends RelayTarget {
+interface RelayedMethod extends RelayTarget {
   readonly streaming: Exchange["streaming"];
   readonly isGrpcOnly: boolean;
 }
@@ -51,10 +50,7 @@ export function createRelayTier(served: readonly Served[], options: RelayOptions
   const targets = new Map(served.flatMap(targetsOf));
   const { authorizePublic } = options;
   const publicHandlers = new Map(
-    authorizePublic &&
-      served.flatMap((one) =>
-        publicRpcHandlers({ ...one, routes: routesOf(one.service) }, authorizePublic),
-      ),
+    authorizePublic && served.flatMap((one) => publicRpcHandlers(one, authorizePublic)),
   );
   const decoding = createRpcTier({
     isGateway: true,
@@ -82,8 +78,8 @@ export function createRelayTier(served: readonly Served[], options: RelayOptions
       }
       if (path !== HEALTH_CHECK && !options.isInternal(request)) {
         // Other RPC clients read a plain 403 as permission_denied.
-        const refuse = GRPC_WEB_OR_CONNECT_STREAM.test(type) ? sendRpcError : options.refuseAsRest;
-        return refuse(exchange, internalOnly());
+        const send = GRPC_WEB_OR_CONNECT_STREAM.test(type) ? sendRpcError : options.refuseAsRest;
+        return send(exchange, internalOnly());
       }
 
       exchange.path = path;
@@ -93,12 +89,18 @@ export function createRelayTier(served: readonly Served[], options: RelayOptions
       exchange.route = path;
       exchange.streaming = target.streaming;
       const own = { ":path": query ? `${path}?${query}` : path, ...options.tracer?.headers() };
-      relay(exchange, target, own).catch((error) => sendRpcError(exchange, toDomainError(error)));
+      relay(exchange, target, own).catch((error) => refuse(exchange, toDomainError(error)));
     },
   };
 }
 
-function targetsOf({ service, balancerOf, timeoutMs, isGrpcOnly }: Served): [string, Target][] {
+function targetsOf({
+  service,
+  balancerOf,
+  timeoutMs,
+  isGrpcOnly,
+  headerRules,
+}: Served): [string, RelayedMethod][] {
   return service.methods.map((method) => [
     pathOf(method),
     {
@@ -108,6 +110,7 @@ function targetsOf({ service, balancerOf, timeoutMs, isGrpcOnly }: Served): [str
       streaming: streamingOf(method),
       timeoutMs,
       isGrpcOnly,
+      headerRules,
     },
   ]);
 }

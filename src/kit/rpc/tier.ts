@@ -3,7 +3,7 @@ import { operationOf, type UnaryOperation, unlessCancelled } from "../core/api.j
 import { AUTH_HEADER, decodeAuth } from "../core/auth-header.js";
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError } from "../core/errors.js";
-import { type Exchange, type HttpRequest, headerOf, type Tier } from "../http/exchange.js";
+import { type Exchange, type HttpRequest, headerOf, refuse, type Tier } from "../http/exchange.js";
 import { isRpcClient } from "../http/origin.js";
 import { createConnectAdapter } from "./connect-adapter.js";
 import { applyDeadline, unlessLate } from "./deadline.js";
@@ -51,7 +51,7 @@ export function createRpcTier(options: RpcOptions): RpcTier {
       exchange.route = exchange.path;
       if (!isGateway) readGatewayHeaders(exchange);
       handler(exchange).catch((error) =>
-        sendRpcError(exchange, exchange.context.cancellation ?? toDomainError(error)),
+        refuse(exchange, exchange.context.cancellation ?? toDomainError(error)),
       );
     },
   };

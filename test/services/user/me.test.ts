@@ -145,7 +145,11 @@ test.each([
   ["other scopes", () => tokenOf("ada", { scope: "users:read users:write" }), "MISSING_SCOPE"],
 ])("%s gets 403", async (_name, credential, reason) => {
   for (const method of ["POST", "GET", "PATCH", "DELETE"]) {
-    const { status, json } = await me(method, await credential());
+    const { status, json } = await me(
+      method,
+      await credential(),
+      method === "PATCH" ? {} : undefined,
+    );
     expect([status, json.reason]).toEqual([403, reason]);
   }
 });
