@@ -58,7 +58,7 @@ export interface Database extends Queryable {
   transaction<Result>(work: (transaction: Transaction) => Promise<Result>): Promise<Result>;
   /**
    * The same connections in the shape of pg's Pool, for Kysely or Drizzle. It has `query`, `connect`
-   * and an `end` that does nothing. It has no cursors, and it ignores the names of statements.
+   * and an `end` that does nothing. It has no cursors or callbacks, and ignores the names of statements.
    */
   readonly pool: pg.Pool;
   /** Whether the database answers. Settles within 1.5 s. */
@@ -133,7 +133,7 @@ export function createDatabase(options: DatabaseOptions): Database {
 
   const transactionOn = (run: Run): Transaction => ({
     query: queryWith(run),
-    pool: createOrmPool(async () => clientInside(run), pool.use),
+    pool: createOrmPool(async () => clientInside(run)),
   });
 
   async function checkOut(): Promise<pg.PoolClient> {
@@ -147,7 +147,7 @@ export function createDatabase(options: DatabaseOptions): Database {
       withConnection((connection, run) =>
         inTransaction(connection, run, (runInside) => work(transactionOn(runInside))),
       ),
-    pool: createOrmPool(checkOut, pool.use),
+    pool: createOrmPool(checkOut),
     ping: () =>
       settleWithin(
         PING_TIMEOUT_MS,

@@ -1,41 +1,33 @@
 import { EventEmitter } from "node:events";
-import pg from "pg";
+import type pg from "pg";
 import type { Connection, Run } from "./connection.js";
-import type { Database } from "./database.js";
 import { withCallSite } from "./errors.js";
 import { beginStatement, runAlone } from "./statements.js";
 
 type QueryConfig = pg.QueryConfig & { rowMode?: "array"; query_timeout?: number };
-type ConnectCallback = (error?: unknown, client?: pg.PoolClient, release?: () => void) => void;
 
 // The group holds the transaction's modes, such as "isolation level serializable".
 const BEGIN = /^\s*(?:BEGIN(?:\s+WORK|\s+TRANSACTION)?|START\s+TRANSACTION)\b([a-z\s,]*)/i;
 const COMMIT = /^\s*COMMIT[\s;]*$/i;
 const ROLLBACK = /^\s*ROLLBACK[\s;]*$/i;
 const CHANGES_SESSION = /^\s*(SET(?!\s+(LOCAL|TRANSACTION|CONSTRAINTS)\b)|RESET|DISCARD|LISTEN)\b/i;
+const UNSUPPORTED = "database.pool supports neither cursors nor callbacks";
 
 /** Drizzle takes a connection for a transaction only if the name of the class contains "Pool". */
 class OrmPool extends EventEmitter {
-  constructor(
-    private readonly checkOut: () => Promise<pg.PoolClient>,
-    private readonly use: Database["poolUse"],
-  ) {
+  constructor(private readonly checkOut: () => Promise<pg.PoolClient>) {
     super();
   }
 
-  get options(): { max: number } {
-    return { max: this.use().limit };
+  connect(callback?: unknown): Promise<pg.PoolClient> {
+    if (callback !== undefined) throw new TypeError(UNSUPPORTED);
+    return this.checkOut();
   }
 
-  connect(callback?: ConnectCallback): Promise<unknown> {
-    if (callback === undefined) return this.checkOut();
-    return this.checkOut().then((client) => callback(undefined, client, client.release), callback);
-  }
-
-  async query(statement: string | QueryConfig, values?: unknown[]): Promise<pg.QueryResult> {
+  async query(...statement: Parameters<pg.PoolClient["query"]>): Promise<unknown> {
     const client = await this.checkOut();
     try {
-      return await client.query(statement, values);
+      return await client.query(...statement);
     } finally {
       client.release();
     }
@@ -46,11 +38,8 @@ class OrmPool extends EventEmitter {
 }
 
 /** The part of pg's Pool that query builders and ORMs use. Their types ask for the whole class. */
-export function createOrmPool(
-  checkOut: () => Promise<pg.PoolClient>,
-  use: Database["poolUse"],
-): pg.Pool {
-  return new OrmPool(checkOut, use) as unknown as pg.Pool;
+export function createOrmPool(checkOut: () => Promise<pg.PoolClient>): pg.Pool {
+  return new OrmPool(checkOut) as unknown as pg.Pool;
 }
 
 /** A client that has `connection` to itself until it is released. */
@@ -107,11 +96,14 @@ function createClient(run: Run, release: pg.PoolClient["release"] = () => {}): p
   // Statements run one at a time, because each may depend on whether a transaction is open.
   let previous: Promise<unknown> = Promise.resolve();
 
-  function query(statement: string | QueryConfig, values?: unknown[]): Promise<pg.QueryResult> {
+  function query(
+    statement: string | QueryConfig,
+    values?: unknown[],
+    callback?: unknown,
+  ): Promise<pg.QueryResult> {
     const config: QueryConfig = typeof statement === "string" ? { text: statement } : statement;
-    if ("submit" in config || typeof values === "function") {
-      throw new TypeError("database.pool supports neither cursors nor query callbacks");
-    }
+    if ("submit" in config || typeof (callback ?? values) === "function")
+      throw new TypeError(UNSUPPORTED);
     // The statement's name is left out, because a pooler cannot keep a prepared statement.
     const { text, rowMode, types, query_timeout: timeoutMs } = config;
     const send = (): Promise<pg.QueryResult> =>
@@ -121,9 +113,7 @@ function createClient(run: Run, release: pg.PoolClient["release"] = () => {}): p
     return withCallSite(text, result, query);
   }
 
-  const { escapeIdentifier, escapeLiteral } = pg;
-  const members = { query, release, escapeIdentifier, escapeLiteral };
-  return Object.assign(new EventEmitter(), members) as unknown as pg.PoolClient;
+  return Object.assign(new EventEmitter(), { query, release }) as unknown as pg.PoolClient;
 }
 
 function replaceBegin(sql: string, replacement: string): string {

@@ -100,7 +100,7 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
     query: (sql, values, queryOptions) =>
       migrated ? database.query(sql, values, queryOptions) : refuse(),
     transaction: (work) => (migrated ? database.transaction(work) : refuse()),
-    pool: createOrmPool(() => (migrated ? database.pool.connect() : refuse()), database.poolUse),
+    pool: createOrmPool(() => (migrated ? database.pool.connect() : refuse())),
     ping: async () => migrated && database.ping(),
     poolUse: database.poolUse,
     close: () => {

@@ -52,7 +52,7 @@ export async function openWorkerJournal(
     record: (journals[0] as Journal).record,
     stats: () => journals.map((journal) => journal.stats()).reduce(addStats),
     async close() {
-      stopMeasuring();
+      await stopMeasuring();
       await Promise.all(journals.map((journal) => journal.close()));
     },
   };

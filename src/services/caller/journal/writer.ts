@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { causeOf, type Logger } from "../../../kit/index.js";
+import { causeOf, DomainError, type Logger } from "../../../kit/index.js";
 import { InsertBlocked } from "../domain/insert-blocked.js";
 import { type CallRecord, type InsertCalls, RecordsRefused } from "../domain/ports.js";
 import { decodeRecord, encodeRecord } from "./format.js";
@@ -107,8 +107,9 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
       if (failureLoggedAtMs === undefined || now - failureLoggedAtMs > REPEAT_FAILURE_MS) {
         const waiting = from.backlog().records;
         const cause = causeOf(error);
+        const err = blocked || error instanceof DomainError ? undefined : error;
         // `error` is the key that the Go service's line had.
-        logger.error({ cause, error: cause, waiting }, "failed to insert call log");
+        logger.error({ cause, error: cause, waiting, err }, "failed to insert call log");
         failureLoggedAtMs = now;
       }
       return false;

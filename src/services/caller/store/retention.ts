@@ -65,7 +65,7 @@ export function startCallRetention({ database, days, logger }: RetentionOptions)
       if (await removeOldCalls()) pause = 0;
     } catch (error) {
       if (error instanceof DomainError) pause = DATABASE_AWAY_RETRY_MS;
-      else logger.warn({ cause: causeOf(error) }, "failed to delete old call logs");
+      else logger.warn({ cause: causeOf(error), err: error }, "failed to delete old call logs");
     }
     if (!stopped) timer = setTimeout(sweep, pause).unref();
   }

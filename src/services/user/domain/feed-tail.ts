@@ -1,5 +1,5 @@
 import { AsyncResource } from "node:async_hooks";
-import { causeOf, type Logger } from "../../../kit/index.js";
+import { causeOf, DomainError, type Logger } from "../../../kit/index.js";
 import type { FeedEvent, FeedState, FeedStore } from "./feed-store.js";
 
 const POLL_MS = 100;
@@ -25,6 +25,7 @@ export function createFeedTail(store: FeedStore, logger: Logger): FeedTail {
   let recent: FeedEvent[] = [];
   let head = 0;
   let polling = false;
+  let loggedBug = false;
 
   async function currentState(): Promise<FeedState> {
     const state = await store.publish();
@@ -54,8 +55,16 @@ export function createFeedTail(store: FeedStore, logger: Logger): FeedTail {
   async function keepPolling(): Promise<void> {
     polling = subscribers.size > 0;
     if (!polling) return;
-    // Readers stay connected through an outage and catch up after it.
-    await poll().catch((error) => logger.debug({ cause: causeOf(error) }, "feed poll failed"));
+    try {
+      await poll();
+      loggedBug = false;
+    } catch (error) {
+      // Readers stay connected through an outage and catch up after it.
+      const isNewBug = !(error instanceof DomainError) && !loggedBug;
+      if (isNewBug) logger.error({ err: error }, "feed poll failed");
+      else logger.debug({ cause: causeOf(error) }, "feed poll failed");
+      loggedBug ||= isNewBug;
+    }
     setTimeout(keepPolling, POLL_MS).unref();
   }
 

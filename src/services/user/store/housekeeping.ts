@@ -5,12 +5,12 @@ import type { FeedStore } from "../domain/feed-store.js";
 
 const BATCH = 50_000;
 
-/** Keeps the tables small, until the result is called. */
+/** Keeps the tables small. Returns a function that stops it. */
 export function startHousekeeping(
   database: Queryable,
   feed: FeedStore,
   logger: Logger,
-): () => void {
+): () => Promise<void> {
   let searchChecked = false;
 
   async function checkSearchIndex(): Promise<void> {
