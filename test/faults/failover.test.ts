@@ -6,41 +6,16 @@ import { open, withParameters } from "../kit/postgres/open.js";
 import { allClients, type Client, Refusal } from "../support/clients.js";
 import { createTestDatabase } from "../support/database.js";
 import { startHttpServer } from "../support/http.js";
-import { type PostgresServer, startPostgresServer } from "../support/postgres-server.js";
+import { startPostgresServer } from "../support/postgres-server.js";
 import { startTcpProxy } from "../support/tcp-proxy.js";
 import { eventually } from "../support/wait.js";
 import { startCluster } from "./cluster.js";
+import { makeSynchronous, reconfigure, startPair, urlOfAll } from "./server-pair.js";
 
 vi.mock("node:dns/promises", async (original) => ({
   ...(await original()),
   lookup: async () => ["127.0.0.3", "127.0.0.2", "127.0.0.1"].map((address) => ({ address })),
 }));
-
-async function startPair(standby: boolean) {
-  const first = await startPostgresServer();
-  onTestFinished(first.stop);
-  const second = await first.copy({ standby });
-  onTestFinished(second.stop);
-  return [first, second];
-}
-
-function urlOfAll(servers: { url: string }[], target: string) {
-  const { username, password } = new URL(servers[0].url);
-  const hosts = servers.map(({ url }) => new URL(url).host).join(",");
-  return `postgres://${username}:${password}@${hosts}/postgres?target_session_attrs=${target}`;
-}
-
-async function reconfigure(server: PostgresServer, name: string, value: string) {
-  await server.query(`ALTER SYSTEM SET ${name} = '${value}'`);
-  await server.query("SELECT pg_reload_conf()");
-  await eventually(async () => (await server.query(`SHOW ${name}`))[0][name] === value);
-}
-
-async function makeSynchronous(primary: PostgresServer) {
-  await reconfigure(primary, "synchronous_standby_names", "*");
-  const synchronous = "SELECT FROM pg_stat_replication WHERE sync_state = 'sync'";
-  await eventually(async () => (await primary.query(synchronous)).length === 1);
-}
 
 test("a standby is promoted under load, and nothing acknowledged is lost", async () => {
   const [old, next] = await startPair(true);

@@ -95,3 +95,10 @@ test.each([
   expect(() => read(text)).toThrow(message);
   expect(() => read(text)).not.toThrow(/s3cret|\n/);
 });
+
+test("variables have libpq's names, and the earlier name of the timeout still works", () => {
+  const readEnv = (env) => readConnectionOptions("host=h user=app", env, () => {});
+  expect(readEnv({ PGCONNECT_TIMEOUT: "1", PGCONNECTTIMEOUT: "2" }).connectTimeoutMs).toBe(1000);
+  expect(readEnv({ PGCONNECTTIMEOUT: "2" }).connectTimeoutMs).toBe(2000);
+  expect(readEnv({ PGGEQO: "off" }).settings.get("geqo")).toBe("off");
+});

@@ -188,7 +188,7 @@ test.each([
   `SELECT $a$ $$; ${INDEX}; $a$`,
   "SELECT 1 AS a$$",
 ])("only a real statement is taken for an index: %s", (sql) => {
-  const steps = stepsOf("1.sql", `${sql}; -- why\n${INDEX}; ${sql}`);
+  const steps = stepsOf("1.sql", `${sql}; -- why\n${INDEX}; ${sql}`, "");
   expect(steps.map(({ index }) => index?.name)).toEqual([undefined, "items_n", undefined]);
   expect(steps[0].sql).toBe(`${sql};`);
 });
