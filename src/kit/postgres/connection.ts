@@ -84,23 +84,23 @@ export function createConnection(
     events.onServerChanged();
   }
 
-  /** Tells an outage from a fault in the statement or its values, which is returned as it is. */
-  function failureOf(error: Error, sql: string): Error {
+  /** Throws a 503 for an outage, and the error itself for a fault in the statement or its values. */
+  async function fail(error: Error, sql: string): Promise<never> {
     if (!isFromServer(error)) {
       // pg reports a lost connection before it fails the statement.
-      if (broken) return databaseUnavailable(error);
+      if (broken) throw databaseUnavailable(error);
       // pg could not encode a value. The server must learn of that, or the transaction could commit.
-      if (inTransaction) client.query(ABORT_TRANSACTION).catch(() => {});
-      return error;
+      if (inTransaction) await send(ABORT_TRANSACTION, []).catch(() => {});
+      throw error;
     }
     // An error arrives before the server says whether a transaction is open.
     inTransaction ||= BEGINS.test(sql);
-    if (asStatementError(error) || (error.code === READ_ONLY && askedForReadOnly)) return error;
+    if (asStatementError(error) || (error.code === READ_ONLY && askedForReadOnly)) throw error;
     broken = true;
     // Class 08 is how a pooler says that it cannot reach its server.
     if (error.code === READ_ONLY || (session.pooled && error.code?.startsWith("08")))
       serverChanged();
-    return databaseUnavailable(error);
+    throw databaseUnavailable(error);
   }
 
   /** Cancels the running statement. Gives the function to call when that statement has ended. */
@@ -143,7 +143,7 @@ export function createConnection(
         clearTimeout(timer);
         const result: pg.QueryResult = Array.isArray(results) ? results.at(-1) : results;
         if (endedLate !== undefined) endedLate();
-        else if (error) reject(failureOf(error, sql));
+        else if (error) resolve(fail(error, sql));
         else if (unreplicated) reject(databaseUnavailable(new Error(NOT_REPLICATED)));
         else if (result.command === "ROLLBACK" && COMMITS.test(sql)) reject(new Error(ROLLED_BACK));
         else resolve(result);
