@@ -11,6 +11,7 @@ export async function createOnce(
   texts: UserTexts,
   key: string,
   principal: string,
+  issuer?: string,
 ): Promise<UserRecord | Taken> {
   const problem = hasAtMost(255, key)
     ? problemWithCharacters(key)
@@ -18,7 +19,14 @@ export async function createOnce(
   if (problem !== undefined) throw invalidInput(keyProblem(problem));
 
   const fingerprint = hash(texts.username.text, texts.email.text, texts.fullName.text);
-  const result = await store.createOnce(texts, { key: hash(principal, key), fingerprint });
+  const claim = (...parts: string[]): ReturnType<UserStore["createOnce"]> =>
+    store.createOnce(texts, { key: hash(...parts), fingerprint, issuer });
+  let result = await claim(principal, key);
+  // Two issuers can share a principal. The first to use a key keeps the hash that earlier versions
+  // look for, so a retry is recognized by any replica during a release.
+  if ("userId" in result && issuer && result.issuer && result.issuer !== issuer) {
+    result = await claim(issuer, principal, key);
+  }
   if (!("userId" in result)) return result;
 
   if (result.fingerprint?.equals(fingerprint) === false) {

@@ -21,12 +21,15 @@ export interface Taken {
 export interface CreateClaim {
   readonly key: Buffer;
   readonly fingerprint: Buffer;
+  /** The issuer of the caller's token, if it has one. */
+  readonly issuer?: string | undefined;
 }
 
 /** What an idempotency key was first used for. The fingerprint is gone if the user is. */
 export interface EarlierCreate {
   readonly userId: string;
   readonly fingerprint: Buffer | null;
+  readonly issuer: string | null;
 }
 
 /** Folded texts; an absent one does not filter. */

@@ -54,14 +54,14 @@ export function insertUserOnce(
 ): Promise<Outcome | EarlierCreate> {
   return database.transaction(async (transaction) => {
     const claimed = await transaction.query(
-      `INSERT INTO user_create_requests AS request (key, fingerprint) VALUES ($1, $2)
-       ON CONFLICT (key) DO UPDATE SET fingerprint = $2, user_id = NULL, created_at = now()
+      `INSERT INTO user_create_requests AS request (key, fingerprint, issuer) VALUES ($1, $2, $4)
+       ON CONFLICT (key) DO UPDATE SET fingerprint = $2, issuer = $4, user_id = NULL, created_at = now()
          WHERE request.created_at < now() - make_interval(hours => $3)
        RETURNING 1`,
-      [claim.key, claim.fingerprint, IDEMPOTENCY_HOURS],
+      [claim.key, claim.fingerprint, IDEMPOTENCY_HOURS, claim.issuer],
     );
     if (claimed.length === 0) {
-      const sql = `SELECT user_id AS "userId", fingerprint FROM user_create_requests WHERE key = $1`;
+      const sql = `SELECT user_id AS "userId", fingerprint, issuer FROM user_create_requests WHERE key = $1`;
       const [earlier] = await transaction.query<EarlierCreate>(sql, [claim.key], {
         waitForReplication: "always",
       });
