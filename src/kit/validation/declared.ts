@@ -15,9 +15,9 @@ export function holdsRules(message: DescMessage): boolean {
   );
 }
 
-/** A message type and all that it can hold, at any depth. */
-export function typesWithin(message: DescMessage): DescMessage[] {
-  const reached = new Set([message]);
+/** These message types and all that they can hold, at any depth. */
+export function typesWithin(...messages: DescMessage[]): DescMessage[] {
+  const reached = new Set(messages);
   for (const { fields } of reached)
     for (const field of fields) if (field.message !== undefined) reached.add(field.message);
   return [...reached];

@@ -2,7 +2,7 @@ import { type DescField, ScalarType } from "@bufbuild/protobuf";
 import { is64Bit } from "../../core/json-numbers.js";
 import { bodyFieldsOf } from "../input/request-decoder.js";
 import { isOrdinary, isOutputOnly, nestedMessageOf } from "../routes/fields.js";
-import type { JsonForm, Route } from "../routes/route.js";
+import { type JsonForm, jsonKeyOf, type Route } from "../routes/route.js";
 import { commentOf } from "./comments.js";
 
 const MAX_DEPTH = 3;
@@ -38,6 +38,7 @@ export function topFieldsOf(route: Route): DescField[] | undefined {
 
 /** A body to try, of the fields whose comments have examples. */
 export function exampleBodyOf(route: Route): unknown {
+  if (route.hasRawBody) return undefined;
   let budget = MAX_FIELDS;
   function ofFields(fields: readonly DescField[], depth: number): object | undefined {
     const found = new Map<object, [string, unknown]>();
@@ -46,7 +47,8 @@ export function exampleBodyOf(route: Route): unknown {
       if (isOutputOnly(field) || field.name === "etag" || budget-- <= 0) continue;
       const value = ofField(field, depth);
       const place = field.oneof ?? field;
-      if (value !== undefined && !found.has(place)) found.set(place, [field.name, value]);
+      if (value !== undefined && !found.has(place))
+        found.set(place, [jsonKeyOf(field, route.form), value]);
     }
     return found.size > 0 ? Object.fromEntries(found.values()) : undefined;
   }

@@ -1,6 +1,6 @@
 import { describeAccess } from "../../core/scopes.js";
 import { fieldNamed } from "../routes/fields.js";
-import { rpcNameOf } from "../routes/route.js";
+import { type Route, rpcNameOf } from "../routes/route.js";
 import { firstSentenceOf } from "./comments.js";
 import { exampleBodyOf } from "./examples.js";
 import { type Surface, summaryOf } from "./openapi.js";
@@ -25,14 +25,15 @@ export function renderIndex(surface: Surface, origin: string, pathPrefix: string
   const list = plain.find(
     ({ method, rpc }) => method === "GET" && fieldNamed(rpc.input, "page_size"),
   );
-  const curl = secured ? 'curl -H "Authorization: Bearer $KEY"' : "curl";
+  const curl = ({ access }: Route): string =>
+    secured && access !== "anyone" ? 'curl -H "Authorization: Bearer $KEY"' : "curl";
 
   const restCommands = samples.flatMap((route) => {
     const body = JSON.stringify(exampleBodyOf(route))?.replaceAll("'", "'\\''");
     if (body === undefined) return [];
-    return `${curl} ${origin}${pathPrefix}${route.path} \\\n  -d '${body}'`;
+    return `${curl(route)} ${origin}${pathPrefix}${route.path} \\\n  -d '${body}'`;
   });
-  if (list) restCommands.push(`${curl} '${origin}${pathPrefix}${list.path}?page_size=10'`);
+  if (list) restCommands.push(`${curl(list)} '${origin}${pathPrefix}${list.path}?page_size=10'`);
   const rpcCommands = list
     ? [
         `curl ${origin}${pathPrefix}/${rpcNameOf(list.rpc)} -H 'Content-Type: application/json' -d '{}'`,
@@ -50,13 +51,13 @@ export function renderIndex(surface: Surface, origin: string, pathPrefix: string
 <h1>${html(title)}</h1>
 <nav><a href="docs">Try the API</a><a href="openapi.json">OpenAPI</a><a href="health">/health</a><a href="healthz">/healthz</a><a href="readyz">/readyz</a></nav>
 <h2>REST</h2>
-${secured ? "<p>Each route needs an API key (<code>twotier keys create --name NAME</code>) or a JWT with its scope.</p>" : ""}
+${secured ? "<p>A credential is an API key (<code>twotier keys create --name NAME</code>) or a JWT. Each route shows the scope that it needs.</p>" : ""}
 <table>
 ${routes.map((route) => row([route.method, route.path, ...(secured ? [describeAccess(route.access)] : [])], summaryOf(route))).join("\n")}
 </table>
 ${restCommands.map((command) => `<pre>${html(command)}</pre>`).join("\n")}
 <h2>RPC</h2>
-<p>Connect, gRPC and gRPC-Web on this port, with reflection${secured ? ", for internal addresses only" : ""}.</p>
+<p>Connect, gRPC and gRPC-Web on this port, with reflection${secured ? ", for internal addresses. With PUBLIC_RPC, any client can call the methods that have a route, with the same credentials" : ""}.</p>
 <table>
 ${methods.map((method) => row([rpcNameOf(method)], firstSentenceOf(method))).join("\n")}
 </table>

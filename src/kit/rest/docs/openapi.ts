@@ -1,12 +1,12 @@
-import type { DescField, DescService } from "@bufbuild/protobuf";
+import type { DescService } from "@bufbuild/protobuf";
 import { locatorOf } from "../output/links.js";
-import { isRequired } from "../routes/fields.js";
 import { type Route, rpcNameOf } from "../routes/route.js";
 import { ANY_METHOD } from "../routes/router.js";
 import { commentOf, firstSentenceOf } from "./comments.js";
 import { exampleBodyOf, topFieldsOf } from "./examples.js";
 import { parametersOf, wildcardNames } from "./parameters.js";
-import { componentsOf, responsesOf } from "./responses.js";
+import { componentsOf, RAW_CONTENT, responsesOf } from "./responses.js";
+import { mustBeGiven } from "./rules.js";
 import { createSchemas, type Json, type Schemas } from "./schemas.js";
 
 /** What the pages of one port describe. */
@@ -27,7 +27,7 @@ const BEARER = {
 
 /** The OpenAPI 3.1 document of a port, from its routes and the protos' fields and comments. */
 export function createOpenApi({ title, routes, secured }: Surface): Json {
-  const schemas = createSchemas();
+  const schemas = createSchemas(routes);
   const paths: Record<string, Json> = {};
   // OpenAPI allows a path only one spelling, so routes that share it take the first one's names.
   const namesByShape = new Map<string, Map<number, string>>();
@@ -104,26 +104,31 @@ function claimOperationId({ rpc, method, index }: Route, taken: Set<string>): st
 }
 
 function requestBodyOf(route: Route, schemas: Schemas): Json {
-  const isPatch = route.maskField !== undefined;
+  if (route.hasRawBody) return { description: "Raw bytes of any type.", content: RAW_CONTENT };
+  const { body, form } = route;
+  const use = route.maskField === undefined ? "request" : "patch";
   const fields = topFieldsOf(route);
-  const propertyOf = (field: DescField): [string, Json] => {
-    const schema = schemas.ofField(field, route.form);
-    const isNullable = isPatch && typeof schema.type === "string" && schema.type !== "null";
-    return [
-      field.name,
-      isNullable && !schema.enum ? { ...schema, type: [schema.type, "null"] } : schema,
-    ];
-  };
-  const required = (isPatch ? [] : (fields ?? []).filter(isRequired)).map(({ name }) => name);
-  const schema = fields
-    ? { type: "object", properties: Object.fromEntries(fields.map(propertyOf)), required }
-    : typeof route.body === "object"
-      ? schemas.ofField(route.body, route.form)
-      : schemas.ofMessage(route.rpc.input, route.form);
-  const type = isPatch ? "application/merge-patch+json" : "application/json";
+  const object = fields && schemas.ofFields(fields, form, use);
+  // In a merge patch, null clears a field.
+  for (const property of use === "patch" ? Object.values(object?.properties ?? {}) : []) {
+    if (typeof property.type === "string" && property.type !== "null" && !property.enum)
+      property.type = [property.type, "null"];
+  }
+  const schema = object
+    ? { type: "object", ...object }
+    : typeof body === "object"
+      ? schemas.ofField(body, form, use)
+      : schemas.ofMessage(route.rpc.input, form, use);
+  const types = [use === "patch" ? "application/merge-patch+json" : "application/json"];
+  if (route.takesStream) types.push("application/x-ndjson");
+  const media = { schema, example: exampleBodyOf(route) };
   return {
-    required: route.form.isCompact || required.length > 0,
-    content: { [type]: { schema, example: exampleBodyOf(route) } },
+    description: route.takesStream ? "One JSON message, or one on each line." : undefined,
+    required:
+      form.isCompact ||
+      Boolean(object?.required.length) ||
+      (typeof body === "object" && mustBeGiven(body, form)),
+    content: Object.fromEntries(types.map((type) => [type, media])),
   };
 }
 

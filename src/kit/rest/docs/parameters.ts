@@ -1,15 +1,10 @@
 import type { DescField, DescMessage } from "@bufbuild/protobuf";
 import { takesQuery } from "../input/parameters.js";
-import {
-  type FieldPath,
-  isRequired,
-  isTextLike,
-  nameOf,
-  nestedMessageOf,
-} from "../routes/fields.js";
-import type { Route } from "../routes/route.js";
+import { type FieldPath, isTextLike, nestedMessageOf } from "../routes/fields.js";
+import { jsonKeyOf, type Route } from "../routes/route.js";
 import { REST } from "../routes/template.js";
 import { hasEtag } from "./responses.js";
+import { mustBeGiven } from "./rules.js";
 import type { Json, Schemas } from "./schemas.js";
 
 // Nested messages can have more dotted names than anyone would read.
@@ -35,8 +30,10 @@ export function wildcardNames({ template, pathFields }: Route): Map<number, stri
 export function parametersOf(route: Route, names: Map<number, string>, schemas: Schemas): Json[] {
   function parameter(place: string, name: string, fields: FieldPath): Json {
     const field = fields.at(-1) as DescField;
-    const { description, readOnly: _, ...schema } = schemas.ofField(field, route.form);
-    const required = place === "path" || (place === "query" && fields.every(isRequired));
+    const { description, readOnly: _, ...schema } = schemas.ofField(field, route.form, "request");
+    const required =
+      place === "path" ||
+      (place === "query" && fields.every((one) => mustBeGiven(one, route.form)));
     const described = { name, in: place, description, required };
     if (field.fieldKind === "map")
       return { ...described, style: "deepObject", explode: true, schema };
@@ -55,7 +52,9 @@ export function parametersOf(route: Route, names: Map<number, string>, schemas: 
     const description = isRest ? `${part} It may span segments.` : part;
     return { name, in: "path", description, required: true, schema: { type: "string" } };
   });
-  const inQuery = queryFieldsOf(route).map((fields) => parameter("query", nameOf(fields), fields));
+  const inQuery = queryFieldsOf(route).map((fields) =>
+    parameter("query", fields.map((one) => jsonKeyOf(one, route.form)).join("."), fields),
+  );
   const inHeaders = Object.entries(route.headerFields).flatMap(([name, fields]) =>
     fields === undefined ? [] : [parameter("header", name, fields)],
   );

@@ -1,4 +1,6 @@
 import { STATUS_CODES } from "node:http";
+import { repliesWithStream } from "../../core/api.js";
+import { type ErrorCode, errorCodes, httpStatusOf } from "../../core/errors.js";
 import { canBeUnset } from "../output/json-writer.js";
 import { textField } from "../routes/fields.js";
 import type { Route } from "../routes/route.js";
@@ -30,7 +32,11 @@ const errorDocs: Readonly<Record<number, ErrorDoc>> = {
     "ETAG_MISMATCH",
     "the precondition failed",
   ],
-  413: ["The body is over 1 MiB.", "BODY_TOO_LARGE", "the request body is over 1 MiB"],
+  413: [
+    "The body is over the limit, which is 1 MiB by default.",
+    "BODY_TOO_LARGE",
+    "the request body is over 1 MiB",
+  ],
   429: [
     "A rate limit was passed, or the server is overloaded.",
     "RATE_LIMITED",
@@ -39,11 +45,20 @@ const errorDocs: Readonly<Record<number, ErrorDoc>> = {
   500: ["A bug; the request id finds it in the log.", "INTERNAL", "internal server error"],
   502: ["A server that this one depends on failed.", "UNAVAILABLE", "call failed"],
   503: [
-    "The database or a service is away.",
+    "The database or a service is down.",
     "DATABASE_UNAVAILABLE",
     "the database is unavailable",
   ],
   504: ["No answer came in time.", "DEADLINE_EXCEEDED", "the request's deadline passed"],
+};
+
+/** For the statuses that do not follow from the code. */
+const EXAMPLE_CODES: Readonly<Record<number, ErrorCode>> = {
+  410: "out_of_range",
+  412: "aborted",
+  413: "resource_exhausted",
+  500: "internal",
+  502: "unavailable",
 };
 
 const header = (description: string, type: string = "string"): Json => ({
@@ -58,10 +73,13 @@ const headerComponents: Readonly<Record<string, Json>> = {
   Location: header("The path of the new resource."),
   Link: header('The next page, as `rel="next"`; absent on the last one.'),
   "Retry-After": header("Seconds to wait before trying again.", "integer"),
-  "RateLimit-Limit": header("Requests that this credential may make in a minute.", "integer"),
+  "RateLimit-Limit": header("Requests that this client may make in a minute.", "integer"),
   "RateLimit-Remaining": header("Requests left in the current minute.", "integer"),
   "RateLimit-Reset": header("Seconds until the current minute ends.", "integer"),
 };
+
+/** The content of a `google.api.HttpBody`. */
+export const RAW_CONTENT: Json = { "*/*": { schema: { type: "string", format: "binary" } } };
 
 export function hasEtag(route: Route): boolean {
   return textField(route.reply, "etag") !== undefined;
@@ -83,14 +101,17 @@ export function responsesOf(
     ...(isPage ? ["Link"] : []),
   ]);
   const reply = (): Json => {
-    if (!replyField || route.reply) return schemas.ofMessage(route.reply ?? rpc.output, form);
-    const schema = schemas.ofField(replyField, form);
+    if (!replyField || route.reply)
+      return schemas.ofMessage(route.reply ?? rpc.output, form, "reply");
+    const schema = schemas.ofField(replyField, form, "reply");
     return canBeUnset(replyField) ? { anyOf: [schema, { type: "null" }] } : schema;
   };
 
   const responses: Json = {};
   if (status === 204) responses[204] = { description: "Done.", headers };
-  else if (rpc.methodKind === "unary") {
+  else if (route.hasRawReply)
+    responses[status] = { description: "Raw bytes of any type.", headers, content: RAW_CONTENT };
+  else if (!repliesWithStream(rpc)) {
     const description = { 201: "Created.", 202: "Accepted." }[status] ?? "Success.";
     responses[status] = {
       description,
@@ -103,6 +124,8 @@ export function responsesOf(
     const schema = { type: "string", contentMediaType: "application/json", contentSchema: reply() };
     responses[200] = { description, headers, content: { "text/event-stream": { schema } } };
   }
+  if (route.createdField !== undefined)
+    responses[200] = { ...(responses[201] as Json), description: "It existed already." };
   const isConditionalRead = route.method === "GET" && hasEtag(route);
   if (isConditionalRead)
     responses[304] = { description: "Unchanged since the etag in If-None-Match.", headers };
@@ -114,6 +137,10 @@ export function responsesOf(
   if (isConditionalRead || route.headerFields["If-Match"] !== undefined) errors.push(412);
   const refTo = (error: number): Json => ({ $ref: `#/components/responses/${error}` });
   for (const error of errors) responses[error] = refTo(error);
+  if (secured && typeof route.access === "string")
+    responses[403] = { ...refTo(403), description: "A policy refuses the request." };
+  if (secured && route.access === "anyone")
+    responses[401] = { ...refTo(401), description: "A credential was sent, and is not valid." };
   for (const { status: error } of route.errors) {
     const texts = route.errors.filter((one) => one.status === error).map((one) => one.description);
     responses[error] = { ...refTo(error), description: texts.join(" ").trim() || undefined };
@@ -138,6 +165,10 @@ export function componentsOf(paths: Json): { responses: Json; headers: Json } {
 function errorResponse(status: number): Json {
   const error = STATUS_CODES[status] ?? "Error";
   const [description, reason, message] = errorDocs[status] ?? [`${error}.`, "FAILED", "failed"];
+  const code =
+    EXAMPLE_CODES[status] ??
+    errorCodes.find((one) => httpStatusOf[one] === status) ??
+    "failed_precondition";
   return {
     description,
     headers: headerRefs([
@@ -147,7 +178,7 @@ function errorResponse(status: number): Json {
     content: {
       "application/json": {
         schema: { $ref: "#/components/schemas/Error" },
-        example: { error, message, reason, request_id: "r-1", details: [] },
+        example: { error, message, reason, request_id: "r-1", details: [], code },
       },
     },
   };

@@ -1,18 +1,30 @@
 import { type DescField, type DescMessage, ScalarType } from "@bufbuild/protobuf";
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { is64Bit } from "../../core/json-numbers.js";
+import { typesWithin } from "../../validation/declared.js";
 import { enumNames } from "../input/scalars.js";
-import { isOrdinary, isOutputOnly, isRequired } from "../routes/fields.js";
-import type { JsonForm } from "../routes/route.js";
+import { canBeUnset } from "../output/json-writer.js";
+import { isOrdinary, isOutputOnly } from "../routes/fields.js";
+import { type JsonForm, jsonKeyOf, type Route } from "../routes/route.js";
 import { commentOf } from "./comments.js";
 import { exampleOf } from "./examples.js";
+import { mustBeGiven, withRules } from "./rules.js";
 
 export type Json = Record<string, unknown>;
 
+/** A message has a schema for each use, since each requires different fields. A patch requires none. */
+export type Use = "reply" | "request" | "patch";
+
+interface ObjectSchema {
+  readonly properties: Record<string, Json>;
+  readonly required: string[];
+}
+
 /** Makes JSON Schemas of messages and fields as REST has them, and collects those referred to. */
 export interface Schemas {
-  ofMessage(message: DescMessage, form: JsonForm): Json;
-  ofField(field: DescField, form: JsonForm): Json;
+  ofMessage(message: DescMessage, form: JsonForm, use: Use): Json;
+  ofField(field: DescField, form: JsonForm, use: Use): Json;
+  ofFields(fields: readonly DescField[], form: JsonForm, use: Use): ObjectSchema;
   /** Every message that has been referred to, by its name in the document. */
   collect(): Json;
 }
@@ -27,25 +39,36 @@ const wellKnownSchemas: Readonly<Record<string, Json>> = {
   Any: { type: "object", properties: { "@type": { type: "string" } }, additionalProperties: true },
 };
 
-export function createSchemas(): Schemas {
-  const named = new Map<string, { message: DescMessage; form: JsonForm }>();
+export function createSchemas(routes: readonly Route[]): Schemas {
+  const named = new Map<string, { message: DescMessage; form: JsonForm; use: Use }>();
+  const inReplies = new Set(typesWithin(...routes.map(({ rpc }) => rpc.output)));
 
-  function ofMessage(message: DescMessage, form: JsonForm): Json {
+  function ofMessage(message: DescMessage, form: JsonForm, use: Use): Json {
     if (isWrapperDesc(message)) return scalarSchema(message.fields[0], form);
     if (!isOrdinary(message)) return { ...wellKnownSchemas[message.name] };
+    const suffix = { reply: "", request: inReplies.has(message) ? "Input" : "", patch: "Patch" }[
+      use
+    ];
     // The short name goes to whichever message asks first.
     for (let attempt = 0; ; attempt++) {
-      const name = [message.name, message.typeName][attempt] ?? `${message.typeName}.${attempt}`;
+      const stem = [message.name, message.typeName][attempt] ?? `${message.typeName}.${attempt}`;
+      const name = stem + suffix;
       if (name === "Error") continue;
-      const holder = named.get(name) ?? { message, form };
+      const holder = named.get(name) ?? { message, form, use };
       named.set(name, holder);
-      if (holder.message === message && holder.form.isCompact === form.isCompact)
+      const isSameForm = holder.form.isCompact === form.isCompact;
+      if (holder.message === message && holder.use === use && isSameForm)
         return { $ref: `#/components/schemas/${name}` };
     }
   }
 
-  function ofField(field: DescField, form: JsonForm): Json {
-    const item = field.message ? ofMessage(field.message, form) : scalarSchema(field, form);
+  function ofField(field: DescField, form: JsonForm, use: Use): Json {
+    // A patch replaces a list or a map as a whole, and a read-only field is only ever in a reply.
+    const isWhole = use === "patch" && field.fieldKind !== "message";
+    const itemUse = isOutputOnly(field) ? "reply" : isWhole ? "request" : use;
+    const item = field.message
+      ? ofMessage(field.message, form, itemUse)
+      : scalarSchema(field, form);
     const schema: Json =
       field.fieldKind === "list"
         ? { type: "array", items: item }
@@ -55,29 +78,37 @@ export function createSchemas(): Schemas {
     const example = exampleOf(field, form);
     const isOfItem = field.fieldKind === "list" && !Array.isArray(example);
     if (example !== undefined) (isOfItem ? item : schema).examples = [example];
-    const rivals = field.oneof?.fields.map(({ name }) => name) ?? [];
-    const choice = rivals.length > 1 ? ` At most one of ${rivals.slice(0, 20).join(", ")}.` : "";
+    const rivals = field.oneof?.fields.slice(0, 20).map((one) => jsonKeyOf(one, form)) ?? [];
+    const choice = rivals.length > 1 ? ` At most one of ${rivals.join(", ")}.` : "";
     schema.description = `${commentOf(field).description}${choice}`.trim() || undefined;
     if (isOutputOnly(field)) schema.readOnly = true;
-    return schema;
+    // Nothing checks a reply, so its schema promises no rules.
+    return use === "reply" ? schema : withRules(schema, field, form);
+  }
+
+  function ofFields(fields: readonly DescField[], form: JsonForm, use: Use): ObjectSchema {
+    const isRequired = (field: DescField): boolean =>
+      use === "reply"
+        ? form.isCompact || !canBeUnset(field)
+        : use === "request" && mustBeGiven(field, form);
+    const keyOf = (field: DescField): string => jsonKeyOf(field, form);
+    return {
+      properties: Object.fromEntries(fields.map((one) => [keyOf(one), ofField(one, form, use)])),
+      required: [...new Set(fields.filter(isRequired).map(keyOf))],
+    };
   }
 
   function collect(): Json {
     const collected = new Map<string, Json>([["Error", errorSchema]]);
     // Describing one message may name more, which this loop then reaches too.
-    for (const [name, { message, form }] of named) {
-      const { fields } = message;
-      collected.set(name, {
-        type: "object",
-        description: commentOf(message).description || undefined,
-        properties: Object.fromEntries(fields.map((field) => [field.name, ofField(field, form)])),
-        required: (form.isCompact ? fields : fields.filter(isRequired)).map(({ name }) => name),
-      });
+    for (const [name, { message, form, use }] of named) {
+      const description = commentOf(message).description || undefined;
+      collected.set(name, { type: "object", description, ...ofFields(message.fields, form, use) });
     }
     return Object.fromEntries(collected);
   }
 
-  return { ofMessage, ofField, collect };
+  return { ofMessage, ofField, ofFields, collect };
 }
 
 function scalarSchema({ enum: type, scalar }: DescField, { isCompact }: JsonForm): Json {
@@ -130,6 +161,18 @@ const errorSchema: Json = {
         required: ["field", "message"],
       },
     },
+    code: text("The gRPC code, in lower case.", "invalid_argument"),
+    domain: text("The domain of a back end's ErrorInfo, if it sent one.", "shop.example"),
+    metadata: {
+      type: "object",
+      description: "The metadata of a back end's ErrorInfo, if it sent one.",
+      additionalProperties: { type: "string" },
+    },
+    other_details: {
+      type: "array",
+      description: "A back end's error details of other types, if it sent any.",
+      items: wellKnownSchemas.Any,
+    },
   },
-  required: ["error", "message", "reason", "request_id", "details"],
+  required: ["error", "message", "reason", "request_id", "details", "code"],
 };
