@@ -260,6 +260,7 @@ test("without a mask, it finds what the library finds in the whole message", asy
     if (expected.length <= 20) expect(names.sort()).toEqual(expected.sort());
     counts.add(expected.length);
   });
-  await fc.assert(property, { seed: 1, numRuns: 300 });
+  const valid = { wrapped: "", choice: { case: "d", value: "" } };
+  await fc.assert(property, { seed: 1, numRuns: 300, examples: [[valid]] });
   expect([...counts]).toEqual(expect.arrayContaining([0, 1, 10]));
 });
