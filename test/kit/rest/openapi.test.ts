@@ -2,14 +2,20 @@ import { Validator } from "@seriousme/openapi-schema-validator";
 import { Ajv2020 } from "ajv/dist/2020.js";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { ask, eventsOf } from "../../support/http.js";
+import { startIssuer } from "../../support/issuer.js";
 import { type Stack, startStack } from "../../support/services.js";
 import { eventually } from "../../support/wait.js";
 
 let stack: Stack;
+let issuer: Awaited<ReturnType<typeof startIssuer>>;
 beforeAll(async () => {
-  stack = await startStack();
+  issuer = await startIssuer();
+  stack = await startStack(issuer.env);
 });
-afterAll(() => stack.stop());
+afterAll(async () => {
+  await stack.stop();
+  await issuer.stop();
+});
 
 test.each(["user", "caller", "gateway"] as const)(
   "the %s's document is valid OpenAPI 3.1",
@@ -86,6 +92,11 @@ test("real replies of every operation match the document, driven by its own exam
   await check(200, "GET users/batch", { query: `?ids=${id},x` });
   await check(204, "DELETE users/{id}", { id });
   await check(404, "GET users/{id}", { id });
+  const person = { headers: await issuer.bearer({ sub: "ada", scope: "users:self" }) };
+  await check(404, "GET users/me", person);
+  for (const status of [201, 200]) await check(status, "POST users/me", person);
+  for (const method of ["GET", "PATCH"]) await check(200, `${method} users/me`, person);
+  await check(204, "DELETE users/me", person);
   await check(502, "POST calls", { body: { url: "http://127.0.0.1:1/" } });
   const { call_id } = await check(200, "POST calls", { body: { url: `${stack.user.url}/health` } });
   await eventually(() => check(200, "GET calls/{id}", { id: call_id }));

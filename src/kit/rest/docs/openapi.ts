@@ -125,7 +125,7 @@ function requestBodyOf(route: Route, schemas: Schemas): Json {
   return {
     description: route.takesStream ? "One JSON message, or one on each line." : undefined,
     required:
-      form.isCompact ||
+      (form.isCompact && route.createdField === undefined) ||
       Boolean(object?.required.length) ||
       (typeof body === "object" && mustBeGiven(body, form)),
     content: Object.fromEntries(types.map((type) => [type, media])),
