@@ -25,12 +25,28 @@ services:
     environment:
       POSTGRES_USER: twotier
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-twotier}
+    # A mounted file keeps its mode, and after `umask 077` the postgres account could not read it.
+    # So root makes a readable copy before the image's own entry point runs.
+    entrypoint:
+      - sh
+      - -c
+      - install -m 644 /setup/databases.sql /docker-entrypoint-initdb.d/ && exec docker-entrypoint.sh "$$@"
+      - sh
+    command: [postgres]
     volumes:
       - postgres:/var/lib/postgresql
-      - ./deploy/postgres/databases.sql:/docker-entrypoint-initdb.d/databases.sql:ro
+      - ./deploy/postgres/databases.sql:/setup/databases.sql:ro
     healthcheck:
-      # Over TCP: while it creates the databases, the image runs a server on its socket alone.
-      test: [CMD, pg_isready, --host, 127.0.0.1, --username, twotier]
+      # The image does not repeat a setup that was interrupted. So the check logs in to each
+      # database over the network, as the services do.
+      test:
+        - CMD
+        - sh
+        - -c
+        - >-
+          for name in users calls gateway; do
+          PGPASSWORD="$$POSTGRES_PASSWORD" psql --host postgres --username twotier --dbname $$name --command "" || exit 1;
+          done
       interval: 2s
       timeout: 5s
       retries: 30
@@ -81,7 +97,7 @@ services:
       USER_SERVICE_URL: http://user:8080
       CALLER_SERVICE_URL: http://caller:8081
       REDIS_URL: redis://redis:6379
-      # Prometheus alone. The whole subnet would include what comes in by the published port.
+      # Only Prometheus. The whole subnet would include requests to the published port.
       METRICS_CIDRS: 172.29.83.10/32
     ports: ["127.0.0.1:8000:8000"]
     depends_on:
@@ -96,11 +112,9 @@ services:
     ports: ["127.0.0.1:16686:16686"]
 
   prometheus:
-    image: prom/prometheus:v3.5.0
+    build: deploy/prometheus
     profiles: [observe]
     ports: ["127.0.0.1:9090:9090"]
-    volumes:
-      - ./deploy/prometheus:/etc/prometheus:ro
     networks:
       default:
         ipv4_address: 172.29.83.10

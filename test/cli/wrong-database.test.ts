@@ -29,3 +29,15 @@ test("the users commands refuse the gateway's database, until it is migrated for
   await cli("migrate", "user");
   expect((await cli("users", "import", file)).stdout).toMatch(/^imported 1,/);
 });
+
+test("the keys commands refuse the user service's database, except that a create only warns", async () => {
+  const { cli } = await databaseOf("user");
+  const message = /tables of user but none of gateway;.*"twotier migrate gateway"/;
+  for (const result of await Promise.all([cli("keys", "list"), cli("keys", "revoke", "a")]))
+    expect(result).toEqual({ code: 1, stdout: "", stderr: expect.stringMatching(message) });
+  expect(await cli("keys", "create", "--name", "a")).toEqual({
+    code: 0,
+    stdout: expect.stringMatching(/^\S+\n$/),
+    stderr: expect.stringMatching(message),
+  });
+});

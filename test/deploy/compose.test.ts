@@ -78,6 +78,18 @@ function containerOf(name: string) {
 
 const exec = (name: string, [program, ...args]: string[]) => run(program, args, containerOf(name));
 
+/** Compose writes a dollar sign that is meant for the container as two. */
+const unescaped = (words: string[]) => words.map((word) => word.replaceAll("$$", "$"));
+
+function checkPostgres() {
+  const address = `--host 127.0.0.1 --port ${ports.get("postgres:5432")}`;
+  const [, program, ...args] = unescaped(services.postgres.healthcheck.test).map((word) =>
+    word.replace("--host postgres", address),
+  );
+  expect(args.join(" ")).toContain(address);
+  return run(program, args, { env: { PATH: process.env.PATH, ...services.postgres.environment } });
+}
+
 test("the image is Node 24, not root, and has production dependencies only", async () => {
   expect((await exec("user", ["node", "--version"])).stdout).toMatch(/^v24\./);
   expect(image.user).toMatch(/^[1-9]\d*:\d+$/);
@@ -116,9 +128,14 @@ test("promtool accepts the Prometheus configuration, which scrapes every service
 });
 
 test("started as the compose file says, the image serves, stores and stops", async () => {
-  const initScript = services.postgres.volumes?.find((volume) => volume.includes("initdb.d"));
+  // The health check fails for as long as an interrupted setup would have left a database out.
+  const initScript = services.postgres.volumes?.find((volume) => volume.includes(".sql"));
   const sql = readFileSync(String(initScript).split(":")[0], "utf8");
-  for (const statement of sql.split(";")) await postgres.query(statement);
+  for (const statement of sql.trim().split(/;\n/)) {
+    await expect(checkPostgres()).rejects.toThrow(/database "\w+" does not exist/);
+    await postgres.query(statement);
+  }
+  await checkPostgres();
   const [redis, ...flags] = services.redis.command;
   const listen = ["--bind", "127.0.0.1", "--port", `${ports.get("redis:6379")}`];
   running.set("redis", start(redis, [...flags, ...listen], { cwd: scratch }));
@@ -155,4 +172,30 @@ test("started as the compose file says, the image serves, stores and stops", asy
   ]);
   await expect(query("caller")("SELECT FROM users")).rejects.toThrow("does not exist");
   expect(readdirSync(join(image.root, image.env.DATA_DIR))).toEqual(["journal"]);
+});
+
+test("with the scaling file, each caller gets a journal, and a new caller takes over a free one", async () => {
+  const file = readFileSync(join(CHECKOUT, "docker-compose.scale.yml"), "utf8");
+  const [program, ...args] = unescaped(
+    parse(file, { logLevel: "error" }).services.caller.entrypoint,
+  );
+  const container = containerOf("caller");
+  const { DATA_DIR } = container.env;
+  async function startCaller(name: string) {
+    const PORT = `${await freePort()}`;
+    const env = { ...container.env, PORT, PATH: `${image.path}:/usr/bin:/bin` };
+    running.set(name, start(program, [...args, ...services.caller.command], { ...container, env }));
+    await eventually(async () => (await fetch(`http://127.0.0.1:${PORT}/readyz`)).ok);
+  }
+  const journals = () =>
+    readdirSync(DATA_DIR, { recursive: true, encoding: "utf8" })
+      .filter((name) => name.endsWith("journal"))
+      .sort();
+
+  await Promise.all([startCaller("one"), startCaller("two")]);
+  expect(journals()).toEqual(["caller-2/journal", "journal"]);
+  await running.get("one")?.stop("SIGKILL");
+  await startCaller("three");
+  expect(journals()).toEqual(["caller-2/journal", "journal"]);
+  expect(await running.get("three")?.stop()).toBe(0);
 });

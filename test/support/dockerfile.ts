@@ -1,4 +1,12 @@
-import { cpSync, mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
+import {
+  chmodSync,
+  cpSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+} from "node:fs";
 import { basename, join, posix } from "node:path";
 import { CHECKOUT, run, shellEnv } from "./commands.js";
 
@@ -42,7 +50,7 @@ export async function replayDockerfile(scratch: string, context = CHECKOUT): Pro
         copy(stage, words, stages, context);
         break;
       case "RUN":
-        await run("sh", ["-c", rebase(rest, stage)], {
+        await run("sh", ["-c", `umask 022 && ${rebase(rest, stage)}`], {
           cwd: join(stage.root, stage.workdir),
           env: { ...shellEnv, ...stage.env, PATH: `${stage.path}:${shellEnv.PATH}` },
         });
@@ -68,6 +76,7 @@ export async function replayDockerfile(scratch: string, context = CHECKOUT): Pro
         throw new Error(`cannot replay: ${line}`);
     }
   }
+  refuseUnreadable(stage);
   return stage;
 }
 
@@ -100,8 +109,10 @@ function copy(stage: Stage, words: string[], stages: Map<string, Stage>, context
     .map((line) => new RegExp(`^${line.slice(1).replace("*", ".*")}$`));
   const isSent = (source: string) => allowed.some((pattern) => pattern.test(source.split("/")[0]));
   if (fromName === undefined && words[0] === ".") {
-    for (const name of readdirSync(from).filter(isSent))
+    for (const name of readdirSync(from).filter(isSent)) {
       cpSync(join(from, name), join(target, name), { recursive: true });
+      makePrivate(join(target, name));
+    }
     return;
   }
   for (const source of words.slice(fromName === undefined ? 0 : 1, -1)) {
@@ -109,9 +120,26 @@ function copy(stage: Stage, words: string[], stages: Map<string, Stage>, context
       throw new Error(`.dockerignore keeps ${source} from the builder`);
     }
     const intoFolder = words.at(-1)?.endsWith("/") && statSync(join(from, source)).isFile();
-    cpSync(join(from, source), intoFolder ? join(target, basename(source)) : target, {
-      recursive: true,
-      verbatimSymlinks: true,
-    });
+    const copied = intoFolder ? join(target, basename(source)) : target;
+    cpSync(join(from, source), copied, { recursive: true, verbatimSymlinks: true });
+    if (fromName === undefined) makePrivate(copied);
   }
+}
+
+const treeOf = (path: string) => [
+  path,
+  ...(statSync(path).isDirectory() ? readdirSync(path, { recursive: true }) : []).map((name) =>
+    join(path, `${name}`),
+  ),
+];
+
+/** Gives copied files the modes that they have in a checkout made under `umask 077`. */
+function makePrivate(path: string) {
+  for (const file of treeOf(path)) chmodSync(file, statSync(file).mode & 0o700);
+}
+
+/** Root owns the image's files, so its account can read only those that everybody can. */
+function refuseUnreadable({ root, workdir }: Stage) {
+  const file = treeOf(join(root, workdir)).find((path) => (lstatSync(path).mode & 0o004) === 0);
+  if (file !== undefined) throw new Error(`the image's account cannot read ${file}`);
 }
