@@ -1,6 +1,6 @@
 import { type Command, Option } from "commander";
 
-/** The work is loaded on demand, which keeps the other commands' processes small. */
+/** Each command's code is imported only when it runs, so that other commands use less memory. */
 export function addUsersCommands(program: Command): void {
   const users = program
     .command("users")

@@ -10,13 +10,13 @@ import { startProgress } from "./progress.js";
 export async function runExport(flags: { format: keyof typeof fileFormats }): Promise<void> {
   tuneHeap();
   const { header, lines } = fileFormats[flags.format];
-  // A failed write is reported by its callback.
+  // The callback of `write` reports a failure. Without this listener, it would also end the process.
   process.stdout.on("error", () => {});
   const appOptions = await optionsFromEnvironment(2);
   await refuseWrongDatabase(appOptions, "user");
   // No migration is run, so that a read-only standby can be exported.
   await withLocalDatabase(appOptions, [], async (database) => {
-    // A bar would garble the users on the same terminal.
+    // A progress bar would be mixed up with the users if both went to the terminal.
     const showsBar = process.stderr.isTTY && !process.stdout.isTTY;
     const progress = showsBar ? startProgress(await countUsers(database)) : undefined;
     let count = 0;

@@ -8,7 +8,7 @@ export interface Progress {
   stop(): void;
 }
 
-/** A bar on standard error if that is a terminal. Without a total it only counts. */
+/** Shows a progress bar on standard error, if that is a terminal. Without a total it shows a count. */
 export function startProgress(total: number | undefined): Progress {
   const bar = new SingleBar({
     format: total ? "{bar} {percentage}%  {users} users, {eta_formatted} left" : "{users} users",
@@ -16,13 +16,13 @@ export function startProgress(total: number | undefined): Progress {
     barIncompleteChar: "░",
     barsize: 30,
     clearOnComplete: true,
-    // Cuts a long line, and leaves the terminal's own wrapping on in case of a kill.
+    // The default turns off the terminal's line wrapping, which would stay off after a kill.
     linewrap: true,
   });
   bar.start(total ?? 0, 0, { users: 0 });
   return {
     update: (done, users) => bar.update(done, { users: users.toLocaleString("en") }),
-    // The bar ends by going back to the saved cursor, so that is saved again below the line.
+    // When the bar stops, it restores the saved cursor position. So that is saved again after a line.
     say: (line) =>
       void process.stderr.write(process.stderr.isTTY ? `\r\x1b[K${line}\n\x1b7` : `${line}\n`),
     stop: () => bar.stop(),

@@ -1,9 +1,9 @@
 import { type CheckOptions, checkUser, type FileRow, type NewUser } from "./given-user.js";
 import { publicIdOf } from "./identity.js";
 
-/** A user that holds an id, a username and an email, so that no other can. */
+/** An existing user, whose id, username and email no other user can take. */
 export interface Holder {
-  /** Null for a user of this import that has none yet. */
+  /** Null for a user of this import that has not been given an id yet. */
   readonly id: string | null;
   readonly usernameKey: string;
   readonly emailKey: string;
@@ -11,9 +11,12 @@ export interface Holder {
 }
 
 export interface ImportStore {
-  /** The users that have the id, username or email of any of these. */
+  /** Returns the stored users that share an id, a username or an email with any of these. */
   holdersOf(users: readonly NewUser[]): Promise<Holder[]>;
-  /** Stores all, in order and with their events, or none if another writer got in the way. */
+  /**
+   * Stores all the users, in order and with their events. If a concurrent write conflicts with any
+   * of them, it stores none and returns false.
+   */
   addAll(users: readonly NewUser[]): Promise<boolean>;
 }
 
@@ -29,8 +32,8 @@ interface CheckedRow {
 }
 
 /**
- * Imports a file's rows, and tells `report` of each once it is settled. A piece of the file is
- * stored while the next is read. Each commits alone, so a killed import can be run again.
+ * Imports a file's rows, and calls `report` with the outcomes of each batch. One batch is stored
+ * while the next is read. Each batch is its own transaction, so a killed import can be run again.
  */
 export async function importUsers(
   pieces: AsyncIterable<FileRow[]>,
@@ -47,7 +50,7 @@ export async function importUsers(
       }));
       await storing;
       storing = storeRows(checked, store).then(report);
-      // A failure is thrown where it is awaited, which may be some time away.
+      // This prevents an unhandled rejection. The error is thrown when `storing` is next awaited.
       storing.catch(() => {});
     }
   } finally {
@@ -63,7 +66,7 @@ async function storeRows(rows: CheckedRow[], store: ImportStore): Promise<Outcom
   }
 }
 
-/** Settles each row as if those before it had been stored. */
+/** Decides each row's outcome, as if the rows before it had already been stored. */
 function decide(rows: CheckedRow[], holders: Holder[]): { outcomes: Outcome[]; fresh: NewUser[] } {
   const ids = new Set<string | null | undefined>();
   const emails = new Set<string>();
@@ -96,7 +99,7 @@ function decide(rows: CheckedRow[], holders: Holder[]): { outcomes: Outcome[]; f
   return { outcomes, fresh };
 }
 
-/** A row with a stored user's username and email is that user, who is left unchanged. */
+/** The outcome of a row that has a stored user's username and email. That user is never changed. */
 function alreadyThere(user: NewUser, holder: Holder): Omit<Outcome, "line"> {
   if (user.id !== undefined && holder.id !== null && user.id !== holder.id) {
     const remark = `id cannot be kept: the user is already there as ${publicIdOf(holder.id)}`;

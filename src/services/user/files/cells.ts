@@ -5,7 +5,7 @@ export interface Dialect {
   readonly quote: string;
 }
 
-/** A row of a table and the line that it starts on. It has no cells if its quotes are wrong. */
+/** A row of a table and the line that it starts on. `cells` is undefined if its quotes are wrong. */
 export interface TableRow {
   readonly line: number;
   readonly cells: string[] | undefined;
@@ -49,7 +49,7 @@ function closingQuote(text: string, quote: string, from: number): number {
 /**
  * Splits a table into rows, from `firstLine` on. A line with a stray quote is rejected, and reading
  * continues at the next line. csv-parse would stop there, or in its lenient mode lose every row up
- * to the next quote. Each line is parsed at most three times, so the time is linear.
+ * to the next quote. Each line is parsed only a few times, so the time is linear.
  */
 export async function* tableRowsOf(
   text: Text,

@@ -2,10 +2,11 @@ import { TextDecoder } from "node:util";
 import { StartupError } from "../../../kit/index.js";
 import { countLineEnds, peek, unreadable } from "./reading.js";
 
-/** Decodes the next bytes, or with none, what is left. A byte that is not valid becomes U+FFFD. */
+/** Decodes the next bytes of a stream. A call without bytes ends the stream. */
 type Decode = (bytes?: Buffer) => string;
 
-// Both are keyed by a file's first bytes, in hex. UTF-32's mark starts with that of UTF-16.
+// The keys of both tables are a file's first bytes, in hex. UTF-32LE must come before UTF-16LE,
+// because its byte-order mark starts with the same two bytes.
 const BYTE_ORDER_MARKS = {
   efbbbf: "utf-8",
   fffe0000: "utf-32le",
@@ -19,14 +20,18 @@ const NOT_TEXT = {
   "1f8b": "compressed; pipe it through gunzip",
 };
 
-/** A file's text, in the encoding that it marks, else the one given, else UTF-8. */
+/**
+ * Decodes a file, and turns every line ending into a line feed. A byte-order mark decides the
+ * encoding. Without one it is the given encoding, or else the form of Unicode that the bytes suggest.
+ */
 export async function* decode(
   source: AsyncIterable<Buffer>,
   given: string | undefined,
 ): AsyncGenerator<string> {
   const [head, all] = await peek(source, (pieces) => Buffer.concat(pieces).length >= 64);
   const encoding = encodingOf(Buffer.concat(head).subarray(0, 64), given);
-  // U+FFFD may be the file's own. The strict decoder knows whether; the other, where.
+  // A valid file may contain U+FFFD, so only the strict decoder can tell that a byte is invalid.
+  // The lenient decoder's U+FFFD then shows on which line it is.
   const [strict, lenient] = [createDecoder(encoding, true), createDecoder(encoding, false)];
   let line = 1;
   let endedInReturn = false;
@@ -61,7 +66,7 @@ function encodingOf(head: Buffer, given: string | undefined): string {
   return lookUp(BYTE_ORDER_MARKS) ?? given?.toLowerCase() ?? encodingByZeros(head);
 }
 
-/** No text holds NUL, so zero bytes are the upper part of wide characters. */
+/** Text never contains NUL, so zero bytes must be the high bytes of UTF-16 or UTF-32 characters. */
 function encodingByZeros(head: Buffer): string {
   const zeros = (step: number, offset: number): number =>
     head.filter((byte, at) => at % step === offset && byte === 0).length / (head.length / step);

@@ -1,11 +1,11 @@
 import type { FileRow } from "../domain/given-user.js";
 import { type ReadOptions, shown } from "./reading.js";
 
-// UTF-8 read as Windows-1252: the first byte of a letter, and then those that continue it.
+// Mojibake from reading UTF-8 as Windows-1252: a lead byte, followed by its continuation bytes.
 const NEXT_BYTE = "[\\xa0-\\xbf€‚ƒ„…†‡ˆ‰Š‹ŒŽ‘’“”•–—˜™š›œžŸ]";
 const MISDECODED = new RegExp(`[ÂÃÄÅÎÏÐÑ×ØÙ]${NEXT_BYTE}|[à-ï]${NEXT_BYTE}{2}|â€|\\ufffd`);
 
-// Each is valid text, and may be meant. So it is kept, and pointed out.
+// Text that matches one of these is valid and may be intended, so it is imported with a note.
 const DOUBTS: readonly [pattern: RegExp, doubt: string][] = [
   [/^(NULL|\\N|#N\/A|#NAME\?|#REF!|#VALUE!)$/, "may stand for no value"],
   [/^\d([.,]\d+)?E\+\d+$/, "may be a number that a spreadsheet rounded"],
@@ -17,19 +17,19 @@ const DOUBTS: readonly [pattern: RegExp, doubt: string][] = [
 ];
 const ANY_DOUBT = new RegExp(DOUBTS.map(([{ source }]) => source).join("|"));
 
-/** Passes rows on, and notes the first text of each kind that the program which saved it may have spoilt. */
+/** Yields the rows unchanged, and notes the first text of each kind that may have been damaged. */
 export async function* withDoubtsNoted(
   pieces: AsyncIterable<FileRow[]>,
   note: ReadOptions["note"],
 ): AsyncGenerator<FileRow[]> {
-  const unsaid = new Set(DOUBTS);
+  const unreported = new Set(DOUBTS);
 
   function check(line: number, field: string, text: string): void {
     if (!ANY_DOUBT.test(text)) return;
-    for (const kind of unsaid) {
+    for (const kind of unreported) {
       const [pattern, doubt] = kind;
       if (!pattern.test(text)) continue;
-      unsaid.delete(kind);
+      unreported.delete(kind);
       note(
         `line ${line}: ${field} ${shown(text)} ${doubt}; it and any like it are read as they are`,
       );

@@ -18,12 +18,15 @@ const HEADER_WITHIN_LINES = 100;
 const MAX_HEADER_LINES = 20;
 
 export interface Header extends Dialect {
-  /** Where it starts. 0 if it was given by the operator. */
+  /** The line that it starts on, or 0 if it comes from --header. */
   readonly line: number;
   readonly cells: string[];
 }
 
-/** A table's header, which is the first row that names a username and an email, and the whole text. */
+/**
+ * Finds a table's header, which is the first row that names a username and an email. Also returns
+ * the whole text, since the search has consumed the start of `source`.
+ */
 export async function readHeader(source: Text, options: ReadOptions): Promise<[Header, Text]> {
   const [head, text] = await peek(source, (pieces) => {
     const lines = pieces.join("").split("\n");
@@ -41,10 +44,13 @@ export async function readHeader(source: Text, options: ReadOptions): Promise<[H
 }
 
 export function isHeader(cells: string[], options: ReadOptions): boolean {
-  return lacking(cells, options).length === 0;
+  return missingFields(cells, options).length === 0;
 }
 
-/** With a given header, the dialect is the first that gives a row its width, and an email that fits. */
+/**
+ * Tries each separator on each line. With --header, it takes the first separator that splits a line
+ * into the right number of cells, with an address in the email column.
+ */
 function findHeader(
   lines: string[],
   options: ReadOptions,
@@ -76,7 +82,7 @@ function firstRowOf(lines: string[], dialect: Dialect): string[] | undefined {
   return undefined;
 }
 
-function lacking(headings: string[], options: ReadOptions): string[] {
+function missingFields(headings: string[], options: ReadOptions): string[] {
   const required = ["username", "email"] as const;
   return required.filter((field) => candidatesFor(field, headings, options).length === 0);
 }
@@ -85,7 +91,7 @@ function noHeader(lines: string[], options: ReadOptions): StartupError {
   if (options.header !== undefined)
     return new StartupError("no row has as many cells as --header has names");
   for (const [index, line] of lines.entries()) {
-    const [field, other] = lacking(line.split(/[,;\t|]/), options);
+    const [field, other] = missingFields(line.split(/[,;\t|]/), options);
     if (field === undefined || other !== undefined) continue;
     const fix = `name the one that holds it with --column ${field}=NAME`;
     return unreadable(index + 1, `${shown(line)} has no ${field} column; ${fix}`);

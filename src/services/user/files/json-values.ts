@@ -13,7 +13,7 @@ export interface JsonValue {
 }
 
 const STRING = String.raw`"[^"\\\n]*(?:\\.[^"\\\n]*)*"`;
-// A lone quote is a string that does not end on its line.
+// A quote matches by itself only if its string does not end on the same line.
 const TOKEN = new RegExp(`${STRING}|["{}[\\]:,]`, "g");
 const LIST_KEY = /^"(users|data|items|results|records|people|members|rows|value)"$/i;
 // SCIM's list. In lower case, the key is more likely to be a property of one user.
@@ -30,7 +30,7 @@ interface Scan {
   readonly keys: number;
 }
 
-/** Follows the brackets of the value that starts a text. JSON.parse checks the rest. */
+/** Finds the end of the first value in `text` by matching brackets. It does not validate the JSON. */
 export function scanValue(text: string, mayHoldList: boolean): Scan {
   let [depth, keys, key, previous, isUser] = [0, 0, "", "", false];
   const endingAt = (end: number | undefined, opensList: boolean = false): Scan => ({
@@ -95,7 +95,7 @@ export async function* jsonValuesOf(
       else if (rest[0] === "]" && place === "array") place = "outside";
       else if (rest[0] === "]" && place === "reply's list") place = "reply's end";
       else {
-        // With its brace put back, the end of a reply is an object too.
+        // The keys that follow a reply's list are scanned as an object, by adding an opening brace.
         const brace = place === "reply's end" ? "{" : "";
         const { end, opensList, isUser } = scanValue(
           brace + rest,
@@ -128,7 +128,7 @@ export async function* jsonValuesOf(
     try {
       for (const value of values()) found.push(value);
     } finally {
-      // The users before a fault still go in.
+      // The users before an error are still imported.
       yield found;
     }
   }

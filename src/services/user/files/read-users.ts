@@ -10,7 +10,7 @@ import { peek, type ReadOptions, shown } from "./reading.js";
 const HEAD_LENGTH = 16_384;
 const MAX_NOTES = 200;
 
-/** The rows of a file of users, a piece at a time. Its content tells its format, not its name. */
+/** Reads a file of users in batches of rows. The format is detected from the content. */
 export function readUsers(
   bytes: AsyncIterable<Buffer>,
   given: ReadOptions,
@@ -42,12 +42,12 @@ async function* readRows(
   else yield* readTable(text, options);
 }
 
-/** Objects that are no list replies, of which the second starts a line if there is one. */
+/** Whether the first two lines each start an object, and the first object is not a list reply. */
 function isJsonLines(head: string): boolean {
   return /^\{[^\n]*[^\s{[:]\s*\n\s*\{/.test(head) && !scanValue(head, true).opensList;
 }
 
-/** Each JSON object would repeat what is said of its keys. */
+/** Drops repeated notes. Otherwise every JSON object would repeat the notes about its keys. */
 function onceEach(note: ReadOptions["note"]): ReadOptions["note"] {
   const said = new Set<string>();
   return (message) => {

@@ -4,7 +4,7 @@ import type { GivenField } from "../domain/given-user.js";
 /** The most characters in a line or a JSON value. */
 export const MAX_ROW_LENGTH = 1_000_000;
 
-/** What the operator says about a file, where the file does not say it. */
+/** How to read a file. Most of these come from the flags of `twotier users import`. */
 export interface ReadOptions {
   readonly encoding?: string | undefined;
   /** The names of the columns, for a table that has no header. */
@@ -13,14 +13,14 @@ export interface ReadOptions {
   readonly columns: Partial<Record<GivenField, string[]>>;
   /** Whether ids and times are read. */
   readonly keepIds: boolean;
-  /** Told of whatever is left out or interpreted. */
+  /** Receives a message about anything in the file that is ignored or interpreted. */
   readonly note: (message: string) => void;
 }
 
-/** Text in pieces. Every line end is a line feed. */
+/** A stream of text in which every line ends with a line feed. */
 export type Text = AsyncIterable<string>;
 
-/** A fault after which no more of the file can be read. */
+/** Makes the error for a problem that stops the rest of the file from being read. */
 export function unreadable(line: number, cause: string): StartupError {
   return new StartupError(`line ${line}: ${cause}`);
 }
@@ -36,7 +36,7 @@ export function countLineEnds(text: string): number {
   return count;
 }
 
-/** The complete lines of each piece. */
+/** Splits a stream of text into batches of complete lines. */
 export async function* linesOf(text: Text): AsyncGenerator<string[]> {
   let rest = "";
   let linesRead = 0;
@@ -51,7 +51,10 @@ export async function* linesOf(text: Text): AsyncGenerator<string[]> {
   if (rest !== "") yield [rest];
 }
 
-/** The first items of a stream, until they are enough or it ends, and the stream with them put back. */
+/**
+ * Reads items until `isEnough` is true or the stream ends. Returns those items, and a stream that
+ * starts again from the first of them.
+ */
 export async function peek<Item>(
   source: AsyncIterable<Item>,
   isEnough: (head: Item[]) => boolean,
@@ -70,7 +73,7 @@ export async function peek<Item>(
   return [head, all()];
 }
 
-/** Text from a file, made short and safe for a terminal. */
+/** Quotes text from a file for a message. It is shortened, and made safe to print on a terminal. */
 export function shown(text: string): string {
   const short = text.length > 60 ? `${text.slice(0, 60)}…` : text;
   return JSON.stringify(short).replace(/[\p{Cc}\p{Bidi_Control}]/gu, "?");

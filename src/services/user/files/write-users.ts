@@ -21,7 +21,7 @@ export const fileFormats: Readonly<Record<"csv" | "jsonl", FileFormat>> = {
           ...[user.username, user.email, user.fullName].map(guardFormula),
           ...[user.createdAt, user.updatedAt].map(isoTime),
         ]),
-        // In much of the world a spreadsheet starts a new cell at a semicolon.
+        // In many locales, spreadsheets treat a semicolon as a separator.
         { quoted_match: ";" },
       ),
   },
