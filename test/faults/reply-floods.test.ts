@@ -7,6 +7,7 @@ import {
   rawTarget,
   testFetcher,
 } from "../services/caller/outbound/targets.js";
+import { memoryGrowthDuring } from "../support/memory.js";
 
 const CHUNKED = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
 const [SETTINGS, PING, UNKNOWN] = [4, 6, 99];
@@ -16,10 +17,13 @@ const repeated = (bytes: Buffer) => Buffer.concat(Array(1000).fill(bytes));
 
 /** The floods never end, so a call that outlives its deadline runs into the test's timeout. */
 async function expectBoundedFailure(target) {
-  const peakKib = process.resourceUsage().maxRSS;
-  const error = await failureOf(testFetcher({ ca: certificate.cert, timeoutMs: 1500 })(target.url));
-  expect(error.reason).toMatch(/^TARGET_/);
-  expect(process.resourceUsage().maxRSS - peakKib).toBeLessThan(150 * 1024);
+  const grownMib = await memoryGrowthDuring(async () => {
+    const error = await failureOf(
+      testFetcher({ ca: certificate.cert, timeoutMs: 1500 })(target.url),
+    );
+    expect(error.reason).toMatch(/^TARGET_/);
+  });
+  expect(grownMib).toBeLessThan(150);
   await expect.poll(() => target.open.size).toBe(0);
 }
 

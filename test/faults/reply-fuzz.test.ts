@@ -21,6 +21,7 @@ import {
   makeCertificate,
   testFetcher,
 } from "../services/caller/outbound/targets.js";
+import { memoryGrowthDuring } from "../support/memory.js";
 import { SEED } from "./cluster.js";
 import { damaged } from "./damaged.js";
 import { variedReplies } from "./reply-variations.js";
@@ -125,7 +126,8 @@ test("an endless HTTP/2 body that arrives faster than it inflates leaves memory 
   });
   const target = await listen(server, { scheme: "https" });
   const call = testFetcher({ ca: certificate.cert, maxBodyBytes: 500e6, timeoutMs: 150_000 });
-  const peakKib = process.resourceUsage().maxRSS;
-  expect((await failureOf(call(target.url))).reason).toBe("TARGET_BODY_TOO_LARGE");
-  expect(process.resourceUsage().maxRSS - peakKib).toBeLessThan(150 * 1024);
+  const grownMib = await memoryGrowthDuring(async () => {
+    expect((await failureOf(call(target.url))).reason).toBe("TARGET_BODY_TOO_LARGE");
+  });
+  expect(grownMib).toBeLessThan(150);
 });

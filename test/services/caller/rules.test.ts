@@ -126,6 +126,7 @@ describe("the host throttle", () => {
         const take = createThrottle(rate);
         let now = 0;
         const passed = pauses.map((pause) => (now += pause)).filter((at) => take("a", at));
+        expect(passed.length).toBeGreaterThanOrEqual(rate);
         return passed.every((from, first) =>
           passed
             .slice(first)

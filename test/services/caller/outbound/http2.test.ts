@@ -6,6 +6,7 @@ import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
 import { RequestContext } from "../../../../src/kit/core/context.js";
 import { canceled } from "../../../../src/kit/core/errors.js";
+import { memoryGrowthDuring } from "../../../support/memory.js";
 import { callerProcess } from "../caller-process.js";
 import { temporaryFolder } from "../harness.js";
 import { utf8 } from "./odd-urls.js";
@@ -136,10 +137,11 @@ describe("a target that speaks only HTTP/2", () => {
       stream.respond({ "content-encoding": encoding });
       flood(stream, piece);
     });
-    const peakKib = process.resourceUsage().maxRSS;
-    const error = await failureOf(fetcher()(target.url));
-    expect(error.reason).toBe("TARGET_BODY_TOO_LARGE");
-    expect(process.resourceUsage().maxRSS - peakKib).toBeLessThan(100 * 1024);
+    const grownMib = await memoryGrowthDuring(async () => {
+      const error = await failureOf(fetcher()(target.url));
+      expect(error.reason).toBe("TARGET_BODY_TOO_LARGE");
+    });
+    expect(grownMib).toBeLessThan(100);
     await expect.poll(() => target.open.size).toBe(0);
   });
 });

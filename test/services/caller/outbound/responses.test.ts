@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
+import { memoryGrowthDuring } from "../../../support/memory.js";
 import { failureOf, flood, httpTarget, OK, rawTarget, testFetcher } from "./targets.js";
 
 const MIB = 1024 * 1024;
@@ -177,8 +178,9 @@ describe("the body limit", () => {
   test("stops 1 MiB of gzip that inflates to 1 GiB, with memory flat", async () => {
     const bomb = Buffer.concat(Array(128).fill(gzipSync(Buffer.alloc(8 * MIB))));
     expect(bomb.length).toBeLessThan(1.1 * MIB);
-    const peakKib = process.resourceUsage().maxRSS;
-    expect(await failureOf(callTargetThatSends(gzipped(bomb)))).toMatchObject(tooLarge);
-    expect(process.resourceUsage().maxRSS - peakKib).toBeLessThan(100 * 1024);
+    const grownMib = await memoryGrowthDuring(async () => {
+      expect(await failureOf(callTargetThatSends(gzipped(bomb)))).toMatchObject(tooLarge);
+    });
+    expect(grownMib).toBeLessThan(100);
   });
 });
