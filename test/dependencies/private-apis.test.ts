@@ -133,7 +133,8 @@ test("Node's cluster hands a connection over with newconn, and the worker acknow
       child.send = (message, handle, ...rest) => {
         if (message.act === "newconn")
           child.on("internalMessage", ({ ack }) => {
-            console.log(typeof message.seq, ack === message.seq, typeof handle.close);
+            if (ack !== message.seq) return;
+            console.log(typeof ack, typeof handle.close);
             process.exit();
           });
         return send.call(child, message, handle, ...rest);
@@ -141,5 +142,5 @@ test("Node's cluster hands a connection over with newconn, and the worker acknow
     }`,
   );
   const output = execFileSync(process.execPath, [script], { encoding: "utf8", timeout: 30_000 });
-  expect(output).toBe("number true function\n");
+  expect(output).toBe("number function\n");
 });

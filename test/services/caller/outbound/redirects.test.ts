@@ -107,7 +107,7 @@ describe("a redirect", () => {
   test("with a huge host after a bare scheme is refused before it is parsed", async () => {
     // Sorting these accents takes the URL parser many seconds, in which nothing else runs.
     const host = `a${"\u0301".repeat(100_000)}${"\u0316".repeat(100_000)}`;
-    const locations = ["/short", `https:${host}`];
+    const locations = ["http:/short", `https:${host}`];
     const target = await rawTarget((socket) =>
       socket.end(
         `HTTP/1.1 302 Found\r\nConnection: close\r\nLocation: ${locations.shift()}\r\n\r\n`,
@@ -117,8 +117,9 @@ describe("a redirect", () => {
     onTestFinished(() => parse.mockRestore());
     expect((await failureOf(testFetcher()(target.url))).message).toMatch(/longer than 8192/);
     // The first redirect shows that the spy sees the parser that redirects go through.
-    const parsed = parse.mock.calls.map(([text]) => text.slice(0, 100));
-    expect(parsed.at(-1)).toBe("/short");
+    const parsed = parse.mock.calls.map(([text]) => text);
+    expect(parsed).toContain("http:/short");
+    expect(parsed.map(({ length }) => length).filter((length) => length > 8192)).toEqual([]);
   });
 
   test("to a host outside the allow-list is refused", async () => {
