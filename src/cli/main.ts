@@ -4,6 +4,7 @@ import { Command } from "commander";
 import { StartupError } from "../kit/core/errors.js";
 import { addDevCommands } from "./dev.js";
 import { addGenerateCommand } from "./generate/command.js";
+import { addJobsCommands } from "./jobs.js";
 import { addKeysCommands } from "./keys.js";
 import { addMigrateCommand } from "./migrate.js";
 import { addNewCommand } from "./new/command.js";
@@ -19,6 +20,7 @@ addServeCommands(program);
 addMigrateCommand(program);
 addKeysCommands(program);
 addUsersCommands(program);
+addJobsCommands(program);
 addNewCommand(program);
 addGenerateCommand(program);
 

@@ -33,16 +33,17 @@ test("the service is under 150 lines, its proto and test aside", () => {
   expect(files.join("").split("\n").length).toBeLessThan(150);
 });
 
-test("npm start installs without a warning and serves a note through the gateway; npm test passes", async () => {
+test("npm run dev installs without a warning and serves a note through the gateway; npm test passes", async () => {
   const up = await startUp({
-    command: ["npm", "start", "--"],
+    command: ["npm", "run", "dev", "--"],
     cwd,
     env: shellEnv,
     dataDir: ".twotier",
   });
   expect(up.output.stderr).not.toMatch(/install-scripts|EBADENGINE/);
+  const printToken = "run -s twotier -- token --sub ada --scopes notes:write".split(" ");
   const headers = {
-    authorization: `Bearer ${readFileSync(join(cwd, ".twotier/api-key"), "utf8").trim()}`,
+    authorization: `Bearer ${(await run("npm", printToken, { cwd })).stdout.trim()}`,
   };
   expect(
     await ask(up.gateway, "/api/v1/notes", { body: { title: "Hello" }, headers }),
@@ -54,7 +55,15 @@ test("npm start installs without a warning and serves a note through the gateway
   expect((await ask(up.gateway, "/openapi.json")).text).toContain("Up to 200 characters.");
   up.child.kill("SIGTERM");
   expect(await up.exited).toBe(0);
-  expect((await run("npm", ["test"], { cwd })).stdout).toMatch(/pass 1\n/);
+  expect((await run("npm", ["test"], { cwd })).stdout).toMatch(/Tests.*4 passed/);
+});
+
+test("npm start serves the same data", async () => {
+  const command = ["npm", "start", "--"];
+  const up = await startUp({ command, cwd, env: shellEnv, dataDir: ".twotier" });
+  const authorization = `Bearer ${readFileSync(join(cwd, ".twotier/api-key"), "utf8").trim()}`;
+  const note = await ask(up.gateway, "/api/v1/notes/1", { headers: { authorization } });
+  expect(note.json.title).toBe("Hello");
 });
 
 test("its image serves behind a gateway that is told only its URL", async () => {

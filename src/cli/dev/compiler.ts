@@ -2,6 +2,7 @@ import { spawn } from "node:child_process";
 import { existsSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join, resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { causeOf, StartupError } from "../../kit/core/errors.js";
 import { tieToUs } from "../../local/watchdog.js";
 import { generate } from "../generate/generate.js";
@@ -12,6 +13,7 @@ const TSC_FLAGS = [
   ...["--watch", "--preserveWatchOutput", "--pretty", "false", "--locale", "en"],
   ...["--noEmitOnError", "--sourceMap", "--inlineSourceMap", "false"],
 ];
+const TSC_NOTICES_WITHIN_MS = 50;
 
 export interface Compiler {
   /** Regenerates if a proto has changed, and waits for tsc. Gives whether both succeeded. */
@@ -19,43 +21,12 @@ export interface Compiler {
   stop(): void;
 }
 
-/** Keeps the project's own tsc running. It watches the sources itself, and we hear when it starts. */
+/** Keeps the project's own tsc running in watch mode, and calls `onCompiling` when that starts work. */
 export function createCompiler(onCompiling: () => void): Compiler {
-  const tsc = findTsc();
+  const program = findTsc();
+  let tsc: Tsc | undefined;
   let generatedFrom: string | undefined;
-  let killTsc: (() => void) | undefined;
   let isStopped = false;
-  let compiled: Promise<boolean> = Promise.resolve(false);
-  let finish: ((ok: boolean) => void) | undefined;
-
-  function begin(): void {
-    if (finish !== undefined) return;
-    compiled = new Promise((settle) => {
-      finish = (ok) => {
-        finish = undefined;
-        settle(ok);
-      };
-    });
-  }
-
-  function startTsc(): void {
-    begin();
-    const child = spawn(process.execPath, [tsc, ...TSC_FLAGS], { detached: true });
-    killTsc = tieToUs(child);
-    onEachLine([child.stdout, child.stderr], (line) => {
-      const errors = / - Found (\d+) errors?\./.exec(line)?.[1];
-      if (errors !== undefined) finish?.(errors === "0");
-      else if (line.includes(" - File change detected.")) {
-        begin();
-        onCompiling();
-      } else if (line !== "" && !line.includes(" - Starting compilation")) print("tsc", line);
-    });
-    child.on("close", () => {
-      killTsc = undefined;
-      finish?.(false);
-      if (!isStopped) print("tsc", "tsc has exited; it starts again with the next save");
-    });
-  }
 
   async function regenerate(): Promise<boolean> {
     const protos = listFiles("proto", ".proto");
@@ -73,14 +44,63 @@ export function createCompiler(onCompiling: () => void): Compiler {
 
   return {
     async build() {
-      if (!(await regenerate()) || isStopped) return false;
-      if (killTsc === undefined) startTsc();
-      return compiled;
+      if (!(await regenerate())) return false;
+      if (tsc?.isBehind()) await sleep(TSC_NOTICES_WITHIN_MS);
+      await tsc?.compiled();
+      if (isStopped) return false;
+      // tsc does not watch a project that is close to the root of the file system, such as /app.
+      if (tsc === undefined || tsc.isBehind()) {
+        tsc?.kill();
+        tsc = startTsc(program, onCompiling);
+      }
+      return tsc.compiled();
     },
     stop() {
       isStopped = true;
-      killTsc?.();
+      tsc?.kill();
     },
+  };
+}
+
+interface Tsc {
+  /** Waits for the current compilation, if there is one. Gives whether the last one succeeded. */
+  compiled(): Promise<boolean>;
+  /** Whether it has exited, or the sources have changed since it last began to compile. */
+  isBehind(): boolean;
+  kill(): void;
+}
+
+function startTsc(program: string, onCompiling: () => void): Tsc {
+  const hashSources = (): string => hashFiles([...listFiles("src", ".ts"), "tsconfig.json"]);
+  let sources: string | undefined;
+  let finish: ((ok: boolean) => void) | undefined;
+  function begin(): Promise<boolean> {
+    sources = hashSources();
+    return new Promise((settle) => {
+      finish = settle;
+    });
+  }
+
+  let compiled = begin();
+  const child = spawn(process.execPath, [program, ...TSC_FLAGS], { detached: true });
+  onEachLine([child.stdout, child.stderr], (line) => {
+    const errors = / - Found (\d+) errors?\./.exec(line)?.[1];
+    if (errors !== undefined) finish?.(errors === "0");
+    else if (line.includes(" - File change detected.")) {
+      const finishEarlier = finish;
+      compiled = begin();
+      void compiled.then(finishEarlier);
+      onCompiling();
+    } else if (line !== "" && !line.includes(" - Starting compilation")) print("tsc", line);
+  });
+  child.on("close", () => {
+    sources = undefined;
+    finish?.(false);
+  });
+  return {
+    compiled: () => compiled,
+    isBehind: () => sources !== hashSources(),
+    kill: tieToUs(child),
   };
 }
 

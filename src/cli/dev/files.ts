@@ -3,8 +3,8 @@ import { type FSWatcher, readdirSync, readFileSync, statSync, watch } from "node
 import { createRequire } from "node:module";
 import { join } from "node:path";
 
-// tsc watches the TypeScript. A name without an extension may be a new folder.
-const WATCHED_NAME = /\.(proto|sql)$|^\.env$|^buf\.|^[^.]+$/;
+// A name without an extension may be a new folder.
+const WATCHED_NAME = /\.(ts|proto|sql)$|^\.env$|^(buf|tsconfig|package-lock)\.|^[^.]+$/;
 const OWN_IMPORT = /\b(?:from|import|require)\s*\(?\s*["']([.#][^"']*)["']/g;
 
 export function listFiles(folder: string, ending: string): string[] {

@@ -4,6 +4,7 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import "../../kit/index.js";
+import { schemaOf } from "../../kit/app/schema.js";
 import { startService } from "../../kit/app/start-service.js";
 import { StartupError } from "../../kit/core/errors.js";
 import { urlSettingOf } from "../../kit/remote/settings.js";
@@ -31,10 +32,15 @@ try {
   await runUntilSignal(async (options) => {
     if (folder !== undefined) refuseEmptyMigration(folder);
     // A service normally starts even if a migration fails. Here the last good version should stay.
-    const schemas = migrations ? [{ name, folder: migrations }] : [];
-    await withDatabase(env.DATABASE_URL, schemas, options.logger, async (_database, applied) => {
-      if (applied.length > 0) options.logger.info({ applied }, "migrations applied");
-    });
+    const schema = await schemaOf(definition);
+    await withDatabase(
+      env.DATABASE_URL,
+      schema ? [schema] : [],
+      options.logger,
+      async (_database, applied) => {
+        if (applied.length > 0) options.logger.info({ applied }, "migrations applied");
+      },
+    );
     const running = await startService(definition, options);
     process.send?.(running.url);
     return running;

@@ -38,7 +38,7 @@ export function startDev(flags: UpFlags): Promise<{ stop(): Promise<void> }> {
     /** Folders come and go, so the watches are renewed at each update. */
     function watch(): void {
       const stopEarlier = stopWatching;
-      const trees = ["proto", "migrations", ...services.migrationsFolders()];
+      const trees = ["src", "proto", "migrations", ...services.migrationsFolders()];
       stopWatching = watchFolders(trees, onChange);
       stopEarlier?.();
     }

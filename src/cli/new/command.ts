@@ -7,6 +7,6 @@ export function addNewCommand(program: Command): void {
     .argument("<name>", "what it keeps, in the plural, such as notes or order-items")
     .action(async (name: string) => {
       await (await import("./project.js")).writeProject(name);
-      console.log(`Wrote ${name}/. Next:\n\n  cd ${name}\n  npm start\n`);
+      console.log(`Wrote ${name}/. Next:\n\n  cd ${name}\n  npm run dev\n`);
     });
 }

@@ -2,9 +2,9 @@ import { StartupError } from "../../kit/core/errors.js";
 
 // The project runs beside twotier's own services, whose routes, tables and settings use these.
 const TAKEN =
-  /^(users?|user-(events|outbox|feed|create-requests)|calls?|callers?|call-logs|api-keys|gateway|twotier|google)$/;
+  /^(users?|user-(events|outbox|feed|create-requests)|calls?|callers?|call-logs|api-keys|gateway|twotier|google|buf)$/;
 // The template's messages have fields of these names, and PostgreSQL's own tables start with pg_.
-const RESERVED = /^(update-masks?|next-page-token|pg-.*)$/;
+const RESERVED = /^(update-masks?|request-ids?|etags?|next-page-token|pg-.*)$/;
 
 /** What stands in for each placeholder of the template. For `order-items`, `__Item__` is `OrderItem`. */
 export function spellingsOf(name: string): Record<string, string> {

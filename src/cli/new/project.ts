@@ -82,7 +82,7 @@ async function addDependencies(file: string, own: Manifest): Promise<void> {
       ...versionsOf("@bufbuild/protobuf"),
       twotier: `file:vendor/twotier-${own.version}.tgz`,
     },
-    devDependencies: versionsOf("@types/node", "typescript"),
+    devDependencies: versionsOf("@types/node", "typescript", "vitest"),
     allowScripts: own.allowScripts,
   };
   await writeFile(file, `${JSON.stringify(manifest, undefined, 2)}\n`);

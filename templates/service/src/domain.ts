@@ -1,20 +1,27 @@
 import {
   type Api,
+  applyMask,
+  checkEtag,
   DomainError,
-  invalidInput,
+  type Once,
   pageSizeOf,
   readPageToken,
   toPage,
 } from "twotier/server";
-import type { __Item__Service } from "./gen/__items__/v1/__items___pb.js";
+import { __Item__Schema, __Item__Service } from "./gen/__items__/v1/__items___pb.js";
 import type { Row, Store } from "./store.js";
 
 // 18 digits always fit PostgreSQL's bigint.
 const ID = /^[1-9]\d{0,17}$/;
 
-export function createApi(store: Store): Api<typeof __Item__Service> {
+// A request reaches these methods only if it passes the proto's buf.validate rules.
+export function createApi(store: Store, once: Once): Api<typeof __Item__Service> {
   return {
-    create__Item__: async (request) => (await store.insert(titleOf(request.__itemKey__?.title)))[0],
+    create__Item__: (request, context) =>
+      once(__Item__Service.method.create__Item__, request, context, async (transaction) => {
+        const [row] = await store.insert(transaction, request.__itemKey__?.title ?? "");
+        return row;
+      }),
     get__Item__: ({ id }) => one(id, store.get),
     async list__Items__({ pageSize, pageToken }) {
       const size = pageSizeOf(pageSize);
@@ -22,14 +29,21 @@ export function createApi(store: Store): Api<typeof __Item__Service> {
       const page = toPage(await store.list(after, size + 1), size, "__name__", ({ id }) => id);
       return { __itemsKey__: page.rows, nextPageToken: page.nextPageToken };
     },
-    async update__Item__({ __itemKey__: given, updateMask }) {
-      const paths = updateMask?.paths ?? (given?.title ? ["title"] : []);
-      if (paths.some((path) => path !== "title"))
-        throw invalidInput({ field: "update_mask", message: "takes only title" });
-      const title = paths.includes("title") ? titleOf(given?.title) : undefined;
-      return one(given?.id ?? "", (id) => store.update(id, title));
-    },
-    delete__Item__: ({ id }) => one(id, store.delete).then(() => ({})),
+    update__Item__: ({ __itemKey__: given, updateMask }) =>
+      store.transaction(async (transaction) => {
+        const current = await one(given?.id ?? "", (id) => store.lock(transaction, id));
+        checkEtag(given?.etag, current.etag);
+        const { title } = applyMask(__Item__Schema, current, given, updateMask);
+        const [row] = await store.update(transaction, current.id, title);
+        return row;
+      }),
+    delete__Item__: ({ id, etag }) =>
+      store.transaction(async (transaction) => {
+        const current = await one(id, (id) => store.lock(transaction, id));
+        checkEtag(etag, current.etag);
+        await store.delete(transaction, id);
+        return {};
+      }),
   };
 }
 
@@ -38,10 +52,4 @@ async function one(id: string, find: (id: string) => Promise<Row[]>): Promise<Ro
   if (row === undefined)
     throw new DomainError("not_found", "__ITEM___NOT_FOUND", "__item__ not found");
   return row;
-}
-
-function titleOf(given: string = ""): string {
-  const title = given.trim();
-  if (/^\P{Cc}{1,200}$/u.test(title)) return title;
-  throw invalidInput({ field: "title", message: "takes 1 to 200 characters on one line" });
 }

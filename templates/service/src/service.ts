@@ -7,5 +7,6 @@ export default defineService({
   name: "__name__",
   service: __Item__Service,
   migrations: new URL("../migrations", import.meta.url),
-  create: ({ database }) => createApi(createStore(database)),
+  idempotency: true,
+  create: ({ database, once }) => createApi(createStore(database), once),
 });

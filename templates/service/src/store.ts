@@ -1,30 +1,39 @@
-import { createBatcher, type Database } from "twotier/server";
+import { createBatcher, type Database, type Queryable } from "twotier/server";
 
-export type Row = { id: string; title: string };
+export type Row = { id: string; title: string; etag: string };
 export type Store = ReturnType<typeof createStore>;
 
+function run(on: Queryable, sql: string, ...values: unknown[]): Promise<Row[]> {
+  return on.query(sql, values);
+}
+
 export function createStore(database: Database) {
-  const run = (sql: string, ...values: unknown[]): Promise<Row[]> => database.query(sql, values);
   return {
-    insert: (title: string) =>
-      run(`INSERT INTO "__items__" (title) VALUES ($1) RETURNING *`, title),
+    transaction: database.transaction,
+    insert: (transaction: Queryable, title: string) =>
+      run(transaction, `INSERT INTO "__items__" (title) VALUES ($1) RETURNING *`, title),
     // The gets of one event-loop turn share a statement.
     get: createBatcher({
       maxSize: 500,
       async run(ids: string[]) {
-        const rows = await run(`SELECT * FROM "__items__" WHERE id = ANY ($1)`, ids);
+        const rows = await run(database, `SELECT * FROM "__items__" WHERE id = ANY ($1)`, ids);
         const found = new Map(rows.map((row) => [row.id, [row]]));
         return ids.map((id) => found.get(id) ?? []);
       },
     }),
     list: (after: string, limit: number) =>
-      run(`SELECT * FROM "__items__" WHERE id > $1 ORDER BY id LIMIT $2`, after, limit),
-    update: (id: string, title: string | undefined) =>
+      run(database, `SELECT * FROM "__items__" WHERE id > $1 ORDER BY id LIMIT $2`, after, limit),
+    // Nobody else can change the row until the transaction ends.
+    lock: (transaction: Queryable, id: string) =>
+      run(transaction, `SELECT * FROM "__items__" WHERE id = $1 FOR UPDATE`, id),
+    update: (transaction: Queryable, id: string, title: string) =>
       run(
-        `UPDATE "__items__" SET title = coalesce($2, title) WHERE id = $1 RETURNING *`,
+        transaction,
+        `UPDATE "__items__" SET title = $2, etag = DEFAULT WHERE id = $1 RETURNING *`,
         id,
         title,
       ),
-    delete: (id: string) => run(`DELETE FROM "__items__" WHERE id = $1 RETURNING *`, id),
+    delete: (transaction: Queryable, id: string) =>
+      run(transaction, `DELETE FROM "__items__" WHERE id = $1`, id),
   };
 }
