@@ -21,13 +21,14 @@ const grammatical = fc
       }),
       { minLength: 1, maxLength: 3 },
     ),
-    endsOpen: fc.boolean(),
+    // The group that ends in `**`, if there are that many.
+    openGroup: fc.nat(4),
     verb: fc.constantFrom("", "go"),
   })
-  .map(({ groups, endsOpen, verb }) => {
+  .map(({ groups, openGroup, verb }) => {
     const all = groups.map((group, index) => ({
       ...group,
-      segments: [...group.segments, ...(endsOpen && index === groups.length - 1 ? ["**"] : [])],
+      segments: [...group.segments, ...(index === openGroup ? ["**"] : [])],
     }));
     const parts = all.map(({ segments, isVariable }, index) =>
       isVariable ? `{f${index}.g=${segments.join("/")}}`.replace("=*}", "}") : segments.join("/"),
