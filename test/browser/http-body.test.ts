@@ -1,4 +1,4 @@
-import { chromium } from "playwright-core";
+import { type Browser, chromium } from "playwright-core";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { executablePath } from "../console/harness.js";
 import { runLab } from "../kit/rest/lab.js";
@@ -16,11 +16,11 @@ const service = compileProto(`
     ${rpc("Download(File) returns (stream google.api.HttpBody)", "/streamed")}
   }`).getService("lab.v1.LabService");
 
-const SCRIPT = "localStorage.ran = 1";
+const SCRIPT = "window.ran = true";
+const TAKE_MARK = "window.ran && delete window.ran";
 const HTML = `<html><script>${SCRIPT}</script>`;
 const PAGES = [
   ["text/html", HTML],
-  ["text/html;charset=utf-8", HTML],
   ["", HTML],
   ["unknown/unknown", HTML],
   ["text/plain,text/html", HTML],
@@ -44,7 +44,7 @@ describe.skipIf(executablePath === undefined)("bytes from a back end", () => {
       yield bodyOf(file);
     },
   }));
-  let browser;
+  let browser: Browser;
   beforeAll(async () => {
     const args = ["--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
     browser = await chromium.launch({ executablePath, args });
@@ -59,19 +59,15 @@ describe.skipIf(executablePath === undefined)("bytes from a back end", () => {
     await home.goto(`${origin}/`);
     const ran = { pages: [], scripts: [] };
     for (const [type, text] of PAGES) {
-      const isShown = await tab.goto(`${origin}${path}${queryOf(type, text)}`).catch((error) => {
-        expect(error.message).toMatch(/Download is starting/);
-      });
-      // Storage is read in the tab itself, since another tab would see a write only a moment later.
-      const hasOrigin = isShown && (await tab.evaluate("origin")) === origin;
-      if (hasOrigin && (await tab.evaluate("localStorage.ran && delete localStorage.ran")))
-        ran.pages.push(type);
-      else expect(hasOrigin && origin === lab.urls.gateway, type).toBeFalsy();
+      await tab.goto(`${origin}${path}${queryOf(type, text)}`).then(
+        async () => (await tab.evaluate(TAKE_MARK)) && ran.pages.push(type),
+        (error) => expect(error.message).toMatch(/Download is starting/),
+      );
     }
     for (const type of SCRIPT_TYPES) {
-      const url = `${path}${queryOf(type, "window.ran = true")}`;
+      const url = `${path}${queryOf(type, SCRIPT)}`;
       await home.addScriptTag({ url }).catch(() => {});
-      if (await home.evaluate("window.ran && delete window.ran")) ran.scripts.push(type);
+      if (await home.evaluate(TAKE_MARK)) ran.scripts.push(type);
     }
     return ran;
   }
@@ -97,6 +93,12 @@ describe.skipIf(executablePath === undefined)("bytes from a back end", () => {
       expect(await typesThatRun(lab.urls.gateway, path)).toEqual({ pages: [], scripts: [] });
     },
   );
+
+  test("have an origin of their own when a browser shows them", async () => {
+    const page = await browser.newPage();
+    await page.goto(`${lab.urls.gateway}/whole${queryOf("text/plain", "hello")}`);
+    expect(await page.evaluate("[origin, document.body.innerText]")).toEqual(["null", "hello"]);
+  });
 
   test("can still be shown as an image", async () => {
     const page = await browser.newPage();

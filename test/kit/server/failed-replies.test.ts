@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import type { FastifyInstance } from "fastify";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { DomainError, defineService } from "../../../src/kit/index.js";
 import { ask, ask2 } from "../../support/http.js";
@@ -14,7 +15,7 @@ const service = compileProto(`
   }`).getService("lab.v1.LabService");
 
 let app: Awaited<ReturnType<typeof startApp>>;
-let fastify;
+let fastify: FastifyInstance;
 const ran: string[] = [];
 const definition = defineService({
   name: "lab",
