@@ -1,4 +1,4 @@
-import { DomainError } from "../core/errors.js";
+import { canceled, DomainError } from "../core/errors.js";
 import type { Exchange } from "./exchange.js";
 
 const MIB = 1024 * 1024;
@@ -21,14 +21,15 @@ export class BodyLimit {
    * Throws a 413 if that is over the limit, and a 429 if other large bodies leave no room for it.
    */
   hold(exchange: Exchange, size: number): void {
-    if (size > this.maxBytes) throw this.tooLarge();
-    const wanted = Math.max(0, size - SMALL_BODY_BYTES);
-    if (wanted === 0 && exchange.heldBytes === 0) return;
     this.#freeBytes += exchange.heldBytes;
     exchange.heldBytes = 0;
-    if (wanted === 0) return;
+    if (size > this.maxBytes) throw this.tooLarge();
+    const wanted = size - SMALL_BODY_BYTES;
+    if (wanted <= 0) return;
     // A request that has ended would never give its bytes back.
-    if (exchange.context.cancellation !== undefined) throw exchange.context.cancellation;
+    const { cancellation } = exchange.context;
+    if (cancellation !== undefined || exchange.response.writableEnded)
+      throw cancellation ?? canceled();
     if (wanted > this.#freeBytes) {
       const message = "the server is handling too many large bodies already";
       throw new DomainError("resource_exhausted", "OVERLOADED", message, { retryAfterSeconds: 1 });

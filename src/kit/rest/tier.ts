@@ -3,7 +3,7 @@ import type { FastifyInstance } from "fastify";
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError, StartupError } from "../core/errors.js";
 import type { Access } from "../core/scopes.js";
-import { type Exchange, refuse, type Tier } from "../http/exchange.js";
+import { cut, type Exchange, refuse, type Tier } from "../http/exchange.js";
 import { docsPages } from "./docs/pages.js";
 import { mount, passTo } from "./fastify.js";
 import { errorDescriber } from "./output/error-details.js";
@@ -76,7 +76,11 @@ export async function createRestTier(options: RestOptions): Promise<RestTier> {
       if (authorize !== undefined) await authorize(exchange, target.access);
       await target.handle(exchange, segments);
     } catch (error) {
-      refuse(exchange, exchange.context.cancellation ?? toDomainError(error));
+      const { context, response } = exchange;
+      if (response.headersSent && !response.writableEnded) {
+        exchange.error = toDomainError(error);
+        cut(exchange);
+      } else refuse(exchange, context.cancellation ?? toDomainError(error));
     }
   }
   const ownRoutes = await mount(fastify, serve);

@@ -40,9 +40,11 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
   const build = messageBuilder(input, form.types);
   const takesObject =
     bodyField === "*" ? isOrdinary(input) : nestedMessageOf(bodyField) !== undefined;
+  // A request for a resource that may exist already, such as a sign-up, can be complete without a body.
+  const mayBeEmpty = !form.isCompact || route.createdField !== undefined;
 
   function readBody(body: unknown, reader: JsonReader): JsonObject {
-    if (takesObject) requireObject(body, !form.isCompact);
+    if (takesObject) requireObject(body, mayBeEmpty);
     if (bodyField === "*") return reader.message(input, body ?? {}, "", keys) as JsonObject;
     const json = emptyObject();
     if (bodyField === undefined || body === undefined) return json;

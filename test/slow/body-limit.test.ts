@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import http from "node:http";
 import { gzipSync } from "node:zlib";
 import { createClient } from "@connectrpc/connect";
@@ -8,26 +9,36 @@ import {
   createGrpcWebTransport,
 } from "@connectrpc/connect-node";
 import { describe, expect, test } from "vitest";
-import { compileProto } from "../../support/protos.js";
-import { eventually } from "../../support/wait.js";
-import { runLab } from "../rest/lab.js";
+import { runLab } from "../kit/rest/lab.js";
+import { compileProto } from "../support/protos.js";
+import { eventually } from "../support/wait.js";
 
 const service = compileProto(`
   message Load { string text = 1; repeated Load parts = 2; map<string, Load> named = 3; bool wait = 4; }
   message Size { int32 length = 1; }
   service LabService {
     rpc Weigh(Load) returns (Size) { option (google.api.http) = { post: "/weigh" body: "*" }; }
+    rpc Hasty(stream Load) returns (Size) { option (google.api.http) = { post: "/hasty" body: "*" }; }
     rpc WeighAll(stream Load) returns (Size);
   }`).getService("lab.v1.LabService");
 
 const MIB = 2 ** 20;
 const waiting: (() => void)[] = [];
+const lateReads: Promise<unknown>[] = [];
 const lab = runLab(
   service,
   () => ({
     async weigh({ text, wait }) {
       if (wait) await new Promise<void>((resolve) => waiting.push(resolve));
       return { length: text.length };
+    },
+    async hasty(loads) {
+      lateReads.push(
+        loads[Symbol.asyncIterator]()
+          .next()
+          .catch(() => {}),
+      );
+      return {};
     },
     async weighAll(loads) {
       let length = 0;
@@ -100,6 +111,19 @@ test("a large body of tiny values is rejected before it is decoded", async () =>
   }
   const commas = await lab.send("service", "/weigh", { body: { text: '\\",'.repeat(600_000) } });
   expect(commas.json).toEqual({ length: 1_800_000 });
+});
+
+test("a message that arrives after its reply keeps no memory", async () => {
+  for (let count = 0; count < 4; count++) {
+    const request = http
+      .request(`${lab.urls.service}/hasty`, { method: "POST" })
+      .on("error", () => {});
+    request.flushHeaders();
+    await once(request, "response");
+    request.end(JSON.stringify(load(9)));
+    await lateReads[count];
+  }
+  expect((await lab.send("service", "/weigh", zipped(load(11)))).status).toBe(200);
 });
 
 test("large bodies share 32 MiB, while small ones are still served", async () => {
