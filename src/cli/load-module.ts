@@ -4,7 +4,7 @@ import { join, relative, resolve as resolvePath } from "node:path";
 import { pathToFileURL } from "node:url";
 import { StartupError } from "../kit/core/errors.js";
 import type { ServiceDefinition } from "../kit/index.js";
-import { mapStackTraces } from "./stack-traces.js";
+import { mapStackTraces } from "../local/stack-traces.js";
 
 /** Loads every service of a project's folder, or the one in a file or an installed package. */
 export async function loadServices(given: string): Promise<ServiceDefinition[]> {

@@ -20,6 +20,7 @@ import type { Database } from "../kit/postgres/database.js";
 import { openClient } from "../kit/remote/clients.js";
 import { urlSettingOf } from "../kit/remote/settings.js";
 import { withDatabase } from "../local/admin.js";
+import { mapStackTraces } from "../local/stack-traces.js";
 import { createTestDatabase, scratchFolder } from "./scratch.js";
 
 /** Stands in for another service. A method that it leaves out fails with `unimplemented`. */
@@ -80,6 +81,7 @@ export function startTest<Service extends DescService, Faked extends readonly De
   definition: ServiceDefinition & { readonly service: Service },
   { settings = {}, fakes }: TestOptions<Faked> = {},
 ): Promise<RunningTest<Service>> {
+  mapStackTraces();
   return withCleanup(async (cleanup) => {
     const { service } = definition;
     const DATA_DIR = mkdtempSync(join(scratchFolder(), "data-"));

@@ -137,6 +137,8 @@ test("a save restarts only what changed, and a bad save leaves the last good ver
   expect(await dev.text("/one")).toBe("one 3");
   await dev.after(() => write("migrations/one/002.sql", "ALTER TABLE one ADD b int"), "is ready");
   expect(await query("SELECT b FROM one")).toEqual([]);
+  const editApplied = () => replace("migrations/one/002.sql", "ADD b", "ADD c");
+  expect(await dev.after(editApplied, "is ready")).toMatch(/WARN.*002\.sql/);
   expect((await dev.get("/two")).json).toEqual(two);
   expect(dev.output.stdout.match(/^gateway .*listening/gm)).toHaveLength(1);
 

@@ -4,6 +4,8 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import "../../kit/index.js";
+import "../../kit/jobs/open-jobs.js";
+import "../../kit/validation/requests.js";
 import { schemaOf } from "../../kit/app/schema.js";
 import { startService } from "../../kit/app/start-service.js";
 import { StartupError } from "../../kit/core/errors.js";

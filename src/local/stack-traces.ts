@@ -2,8 +2,6 @@ import { readFileSync } from "node:fs";
 import { SourceMap } from "node:module";
 import { fileURLToPath, pathToFileURL } from "node:url";
 
-const LOCATION = /(?<=^ {4}at .*?)((?:file:\/\/)?\/.*\.[cm]?js):(\d+):(\d+)(?=\)?$)/gm;
-const TWOTIER = new URL("..", import.meta.url).href;
 const maps = new Map<string, { map: SourceMap; base: URL } | undefined>();
 let isInstalled = false;
 
@@ -17,7 +15,7 @@ export function mapStackTraces(): void {
   const format = Error.prepareStackTrace ?? formatStack;
   Error.prepareStackTrace = (error, frames) => {
     const stack = format(error, frames);
-    return typeof stack === "string" ? stack.replace(LOCATION, originalLocation) : stack;
+    return typeof stack === "string" ? frames.reduce(withOriginalLocation, stack) : stack;
   };
 }
 
@@ -27,20 +25,27 @@ function formatStack(error: Error, frames: NodeJS.CallSite[]): string {
   return [heading, ...frames].join("\n    at ");
 }
 
-function originalLocation(location: string, file: string, line: string, column: string): string {
+function withOriginalLocation(stack: string, frame: NodeJS.CallSite): string {
+  const [file, line, column] = [
+    frame.getFileName(),
+    frame.getLineNumber(),
+    frame.getColumnNumber(),
+  ];
+  if (!file || line === null || column === null) return stack;
   if (!maps.has(file)) maps.set(file, readMap(file));
   const found = maps.get(file);
-  const entry = found?.map.findEntry(Number(line) - 1, Number(column) - 1);
-  if (found === undefined || entry === undefined || !("originalSource" in entry)) return location;
+  const entry = found?.map.findEntry(line - 1, column - 1);
+  if (found === undefined || entry === undefined || !("originalSource" in entry)) return stack;
   const source = new URL(entry.originalSource, found.base);
   const path = source.protocol === "file:" ? fileURLToPath(source) : source.href;
-  return `${path}:${entry.originalLine + 1}:${entry.originalColumn + 1}`;
+  const original = `${path}:${entry.originalLine + 1}:${entry.originalColumn + 1}`;
+  return stack.replace(`${file}:${line}:${column}`, () => original);
 }
 
 function readMap(file: string): { map: SourceMap; base: URL } | undefined {
   try {
+    if (file.startsWith("node:") || file.includes("/node_modules/")) return undefined;
     const url = file.startsWith("file:") ? new URL(file) : pathToFileURL(file);
-    if (url.href.startsWith(TWOTIER) || file.includes("/node_modules/")) return undefined;
     const link = /^\/\/# sourceMappingURL=(.+)\s*$/m.exec(readFileSync(url, "utf8"))?.[1];
     if (link === undefined) return undefined;
     const inline = /^data:.*;base64,(.*)/.exec(link)?.[1];
