@@ -1,9 +1,11 @@
 import { createClient } from "@connectrpc/connect";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { seenIn, WhoService, who } from "../gateway/who.js";
+import { defineService } from "../../src/kit/index.js";
+import { seen, seenIn } from "../gateway/who.js";
 import { transports } from "../support/clients.js";
 import { ask } from "../support/http.js";
 import { forgedHeaders, type Issuer, startIssuer } from "../support/issuer.js";
+import { compileProto } from "../support/protos.js";
 import { type Stack, startApp, startStack } from "../support/services.js";
 import { eventually } from "../support/wait.js";
 import { buildReleased, startService, VERSIONS, type Version } from "./released.js";
@@ -80,7 +82,20 @@ describe.each(VERSIONS)("version %s", (version) => {
 });
 
 test("a 0.2 gateway that learns today's services by reflection opens nothing and forwards no identity", async () => {
-  const service = await startApp(who);
+  const WhoService = compileProto(`
+    message Seen { string json = 1; }
+    service WhoService {
+      rpc SignedIn(Seen) returns (Seen) {
+        option (google.api.http).get = "/v1/signed-in";
+        option (twotier.v1.rest).access = ACCESS_SIGNED_IN;
+      }
+      rpc Open(Seen) returns (Seen) {
+        option (google.api.http).get = "/v1/open";
+        option (twotier.v1.rest).access = ACCESS_PUBLIC;
+      }
+    }`).getService("lab.v1.WhoService");
+  const create = () => ({ signedIn: seen, open: seen });
+  const service = await startApp(defineService({ name: "who", service: WhoService, create }));
   onTestFinished(service.stop);
   const gateway = await startService(commands["0.2"], "gateway", {
     ...issuer.env,
@@ -90,7 +105,7 @@ test("a 0.2 gateway that learns today's services by reflection opens nothing and
   const get = (path: string, headers = {}) => ask(gateway.url, path, { headers });
   const forged = forgedHeaders(issuer.url, "ada");
   const eve = { ...forged, ...(await issuer.bearer({ sub: "eve", scope: "lab:read users:self" })) };
-  await eventually(async () => (await get("/v1/scoped", eve)).status === 200);
+  await eventually(async () => (await get("/v1/open", eve)).status === 200);
 
   // It does not know the `access` option, so it asks for the default scope.
   const noScope = await issuer.bearer({ sub: "eve" });

@@ -44,7 +44,7 @@ const protos = compileProto(`
 
 export const WhoService = protos.getService("lab.v1.WhoService");
 
-const seen = async (_request, { auth, principal }) => ({
+export const seen = async (_request, { auth, principal }) => ({
   json: JSON.stringify({ principal, auth, isAdmin: auth?.hasScope("admin") }),
 });
 

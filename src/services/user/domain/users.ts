@@ -43,7 +43,7 @@ export function createUsers(
       const texts = cleanFields(userFields, request);
       const result = await (request.requestId === ""
         ? store.create(texts)
-        : createOnce(store, texts, request.requestId, context.principal));
+        : createOnce(store, texts, request.requestId, context.principal, context.auth?.issuer));
       if ("taken" in result) throw userExists(result);
       return { user: toUser(result) };
     },
