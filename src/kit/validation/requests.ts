@@ -100,7 +100,9 @@ export function createRequestValidators(
     { message }: ReflectMessage,
     at: string,
   ): string | undefined {
-    const { kind, error, violations = [] } = validator.validate(rule.schema, message);
+    const result = validator.validate(rule.schema, message);
+    if (result.kind === "valid") return undefined;
+    const { kind, error, violations = [] } = result;
     if (kind === "error")
       run.failure ??= new Error(`a rule of ${rule.owner} failed: ${error.message}`);
     for (const { field, message, forKey } of violations.slice(0, MAX_PROBLEMS)) {
