@@ -63,8 +63,10 @@ test("orders are placed once, listed, paid in the ledger and cancelled; the gree
   });
   for (const [reply, field] of [
     [await place({ ...ORDER, currency: "USD" }, "k"), "request_id"],
-    [await place({ ...ORDER, user_id: "usr_9" }), "user_id"],
-    [await place({ ...ORDER, items: [{ sku: "A" }] }), "items[0].quantity"],
+    [await place({ ...ORDER, user_id: "usr_9" }), "order.user_id"],
+    [await place({ ...ORDER, items: [{ sku: "A" }] }), "order.items[0].quantity"],
+    [await place({ ...ORDER, labels: { a: "\0" } }), 'order.labels["a"]'],
+    [await place({ ...ORDER, items: [{ ...ORDER.items[1], quantity: 2000 }] }), "order.items"],
   ] as const)
     expect([reply.status, reply.json.details[0].field]).toEqual([400, field]);
 

@@ -1,34 +1,35 @@
-import { hash } from "node:crypto";
-import { equals } from "@bufbuild/protobuf";
+import { create } from "@bufbuild/protobuf";
 import type { UserService } from "twotier/client";
 import {
   type Api,
   type Client,
+  checkEtag,
   DomainError,
   invalidInput,
+  type Once,
   pageSizeOf,
   type RequestContext,
   readPageToken,
   toPage,
 } from "twotier/server";
-import { contentOf, SHORT_TEXT } from "./content.js";
 import type { PaymentService } from "./gen/payments/v1/payments_pb.js";
-import {
-  type Order,
-  OrderSchema,
-  type OrderService,
-  OrderStatus,
-} from "./gen/shop/v1/orders_pb.js";
+import { type Order, OrderSchema, OrderService, OrderStatus } from "./gen/shop/v1/orders_pb.js";
 import { ORDER_ID, type OrderStore } from "./store.js";
 
 export interface OrdersOptions {
   readonly store: OrderStore;
+  readonly once: Once;
   readonly users: Client<typeof UserService>;
   /** Without a ledger, orders can be placed and cancelled, but not paid. */
   readonly payments: Client<typeof PaymentService> | undefined;
 }
 
-export function createOrders({ store, users, payments }: OrdersOptions): Api<typeof OrderService> {
+export function createOrders({
+  store,
+  once,
+  users,
+  payments,
+}: OrdersOptions): Api<typeof OrderService> {
   async function find(id: string): Promise<Order> {
     const order = await store.get(id);
     if (order === undefined)
@@ -38,9 +39,9 @@ export function createOrders({ store, users, payments }: OrdersOptions): Api<typ
 
   async function requireUser(id: string, context: RequestContext): Promise<void> {
     await users.getUser({ id }, context).catch((error: DomainError) => {
-      // Any other error, such as the user service being away, is this service's answer too.
+      // Any other error, such as the user service being down, is this service's answer too.
       if (error.code !== "not_found") throw error;
-      throw invalidInput({ field: "user_id", message: "is not a known user" });
+      throw invalidInput({ field: "order.user_id", message: "is not a known user" });
     });
   }
 
@@ -50,29 +51,18 @@ export function createOrders({ store, users, payments }: OrdersOptions): Api<typ
   }
 
   return {
-    async createOrder({ order, requestId }, context) {
-      const content = contentOf(order);
-      // Each principal has keys of its own, so that nobody can read another's order by guessing one.
-      const key = requestId
-        ? hash("sha256", JSON.stringify([context.principal, requestId]))
-        : undefined;
-      let placed = key === undefined ? undefined : await store.byKey(key);
-      if (placed === undefined) {
-        await requireUser(content.userId, context);
-        placed = (await store.insert(content, key)) ?? (await store.byKey(key as string));
-      }
-      if (placed !== undefined && equals(OrderSchema, contentOf(placed), content)) return placed;
-      throw invalidInput({
-        field: "request_id",
-        message: "was already used for a different order",
-      });
+    async createOrder(request, context) {
+      const content = contentOf(request.order as Order);
+      // This call stays outside the transaction, so that a slow user service holds no connection.
+      await requireUser(content.userId, context);
+      return once(OrderService.method.createOrder, request, context, (transaction) =>
+        store.insert(transaction, content),
+      );
     },
 
     getOrder: ({ id }) => find(id),
 
     async listOrders({ userId, status, pageSize, pageToken }) {
-      if (!SHORT_TEXT.test(userId))
-        throw invalidInput({ field: "user_id", message: "is not an id" });
       const scope = JSON.stringify(["orders", userId, status]);
       const size = pageSizeOf(pageSize);
       const afterId = readPageToken(scope, pageToken, ORDER_ID) ?? "";
@@ -102,16 +92,28 @@ export function createOrders({ store, users, payments }: OrdersOptions): Api<typ
 
     async cancelOrder({ id, etag }, context) {
       const order = await find(id);
-      // If-Match may name several.
-      if (etag !== "" && !etag.split(",").includes(order.etag)) throw changed();
+      checkEtag(etag, order.etag);
       if (order.status === OrderStatus.CANCELLED) throw alreadyCancelled();
       // The refund comes first: it can be repeated, and a cancelled order cannot be cancelled again.
       if (order.paymentId !== "") await ledger().refundPayment({ id: order.paymentId }, context);
       const cancelled = await store.move(order, OrderStatus.CANCELLED, order.paymentId);
       if (cancelled !== undefined) return cancelled;
-      throw (await find(id)).status === OrderStatus.CANCELLED ? alreadyCancelled() : changed();
+      if ((await find(id)).status === OrderStatus.CANCELLED) throw alreadyCancelled();
+      throw new DomainError("aborted", "ORDER_CHANGED", "the order has changed");
     },
   };
+}
+
+/** The part of an order that a client chooses, with its total. The proto's rules have checked it. */
+function contentOf({ userId, items, currency, labels, deliverAfter }: Order): Order {
+  // Money is a bigint from the wire to the table, so no cent is ever rounded.
+  const totalCents = items.reduce(
+    (sum, one) => sum + BigInt(one.quantity) * one.unitPriceCents,
+    0n,
+  );
+  if (totalCents >= 2n ** 63n)
+    throw invalidInput({ field: "order.items", message: "add up to more than an int64 holds" });
+  return create(OrderSchema, { userId, items, currency, labels, deliverAfter, totalCents });
 }
 
 function alreadyCancelled(): DomainError {
@@ -120,8 +122,4 @@ function alreadyCancelled(): DomainError {
     "ALREADY_CANCELLED",
     "the order is already cancelled",
   );
-}
-
-function changed(): DomainError {
-  return new DomainError("aborted", "ORDER_CHANGED", "the order has changed");
 }

@@ -9,11 +9,13 @@ export default defineService({
   name: "orders",
   service: OrderService,
   migrations: new URL("../migrations", import.meta.url),
+  idempotency: true,
   // `client` reads this too. Declaring it here is what makes the ledger optional.
   settings: { PAYMENT_SERVICE_URL: { type: setting.text("the ledger's URL") } },
-  create: ({ database, settings, client }) =>
+  create: ({ database, once, settings, client }) =>
     createOrders({
       store: createOrderStore(database),
+      once,
       users: client(UserService),
       payments: settings.PAYMENT_SERVICE_URL ? client(PaymentService) : undefined,
     }),

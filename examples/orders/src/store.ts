@@ -1,12 +1,10 @@
 import { fromJson, type JsonValue, toJson } from "@bufbuild/protobuf";
 import { timestampFromDate } from "@bufbuild/protobuf/wkt";
-import type { Database } from "twotier/server";
+import type { Database, Queryable } from "twotier/server";
 import { type Order, OrderSchema, OrderStatus } from "./gen/shop/v1/orders_pb.js";
 
 export interface OrderStore {
-  /** Undefined if an order has this key already. */
-  insert(content: Order, key: string | undefined): Promise<Order | undefined>;
-  byKey(key: string): Promise<Order | undefined>;
+  insert(transaction: Queryable, content: Order): Promise<Order>;
   get(id: string): Promise<Order | undefined>;
   list(userId: string, status: OrderStatus, afterId: string, limit: number): Promise<Order[]>;
   /** Undefined if the order has changed since it was read. */
@@ -33,13 +31,13 @@ export function createOrderStore(database: Database): OrderStore {
     (await many(sql, values))[0];
 
   return {
-    insert: (content, key) =>
-      one(
-        `INSERT INTO orders (user_id, content, status, request_key) VALUES ($1, $2, $3, $4)
-         ON CONFLICT (request_key) DO NOTHING RETURNING *`,
-        [content.userId, toJson(OrderSchema, content), OrderStatus.OPEN, key],
-      ),
-    byKey: (key) => one("SELECT * FROM orders WHERE request_key = $1", [key]),
+    async insert(transaction, content) {
+      const [row] = await transaction.query<Row>(
+        "INSERT INTO orders (user_id, content, status) VALUES ($1, $2, $3) RETURNING *",
+        [content.userId, toJson(OrderSchema, content), OrderStatus.OPEN],
+      );
+      return toOrder(row as Row);
+    },
     get: async (id) =>
       ORDER_ID.test(id) ? one("SELECT * FROM orders WHERE id = $1", [numberOf(id)]) : undefined,
     list: (userId, status, afterId, limit) =>
