@@ -17,7 +17,13 @@ import { withValidation } from "../validation/with-validation.js";
 import type { ServiceDefinition } from "./define-service.js";
 import { openDatabase } from "./open-database.js";
 import { schemaOf } from "./schema.js";
-import { type AppOptions, type RunningApp, startApp, type Wiring } from "./start-app.js";
+import {
+  type AppOptions,
+  type Parts,
+  type RunningApp,
+  startApp,
+  type Wiring,
+} from "./start-app.js";
 
 export type { RunJobs };
 
@@ -46,65 +52,61 @@ export async function startService(
   const settings = readSettings(definition.settings ?? {}, env);
   let runner: JobRunner | undefined;
 
-  const app = await startApp(
-    `${name}-service`,
-    definition.port ?? 8080,
-    options,
-    async (wiring) => {
-      const { logger, metrics, fastify, workers, cleanup } = wiring;
-      const tracer = wiring.tracing?.tracer;
-      const database = await databaseOf(definition, wiring);
-      const tls = await openBackendTls(env, logger, cleanup.add);
-      const client = createClients({ env, neighbours, logger, tracer, tls, onStop: cleanup.add });
-      const shared = { logger, metrics, tracer, workers, client };
-      if (definition.jobs && database !== undefined) {
-        const { openJobs } = await import("../jobs/open-jobs.js");
-        runner = openJobs({
-          ...shared,
-          name,
-          service,
-          database,
-          env,
-          isManual: options.manualJobs,
-        });
-      }
-
-      const middlewares: Middleware[] = [];
-      const domain: object = await definition.create({
+  async function wire(wiring: Wiring): Promise<Parts> {
+    const { logger, metrics, fastify, workers, cleanup } = wiring;
+    const tracer = wiring.tracing?.tracer;
+    const database = await databaseOf(definition, wiring);
+    const tls = await openBackendTls(env, logger, cleanup.add);
+    const client = createClients({ env, neighbours, logger, tracer, tls, onStop: cleanup.add });
+    const shared = { logger, metrics, tracer, workers, client };
+    if (definition.jobs && database !== undefined) {
+      const { openJobs } = await import("../jobs/open-jobs.js");
+      runner = openJobs({
         ...shared,
-        settings,
+        name,
+        service,
         database,
-        once:
-          definition.idempotency && database
-            ? openOnce(name, database, wiring)
-            : needs("idempotency"),
-        jobs: runner?.jobs ?? NO_JOBS,
-        fastify,
-        dataDir: wiring.settings.DATA_DIR,
-        use: (middleware) => void middlewares.push(middleware),
-        onStop: cleanup.add,
+        env,
+        isManual: options.manualJobs,
       });
-      const api = middlewares.reduceRight(
-        (inner, next) => withMiddleware(service, inner, next),
-        await withValidation(service, domain),
-      );
+    }
 
-      return {
-        async serve(rest, isReady) {
-          rest.setServices([{ service, api }]);
-          cleanup.add(() => runner?.stop());
-          await runner?.start(api);
-          const health = healthBinding(service.typeName, isReady);
-          return createRpcTier({
-            bindings: [{ service, api }, health, ...reflectionBindings([service, health.service])],
-          });
-        },
-        database,
-        canServe: async () => definition.databaseOptional || (database?.ping() ?? true),
-      };
-    },
-  );
+    const middlewares: Middleware[] = [];
+    const domain: object = await definition.create({
+      ...shared,
+      settings,
+      database,
+      once:
+        definition.idempotency && database
+          ? openOnce(name, database, wiring)
+          : needs("idempotency"),
+      jobs: runner?.jobs ?? NO_JOBS,
+      fastify,
+      dataDir: wiring.settings.DATA_DIR,
+      use: (middleware) => void middlewares.push(middleware),
+      onStop: cleanup.add,
+    });
+    const api = middlewares.reduceRight(
+      (inner, next) => withMiddleware(service, inner, next),
+      await withValidation(service, domain),
+    );
 
+    return {
+      async serve(rest, isReady) {
+        rest.setServices([{ service, api }]);
+        cleanup.add(() => runner?.stop());
+        await runner?.start(api);
+        const health = healthBinding(service.typeName, isReady);
+        return createRpcTier({
+          bindings: [{ service, api }, health, ...reflectionBindings([service, health.service])],
+        });
+      },
+      database,
+      canServe: async () => definition.databaseOptional || (database?.ping() ?? true),
+    };
+  }
+
+  const app = await startApp(`${name}-service`, definition.port ?? 8080, options, wire);
   return {
     url: app.url,
     runJobs: runner?.runJobs ?? noJobs,

@@ -24,6 +24,7 @@ const PERMANENT: ReadonlySet<ErrorCode> = new Set([
 // attempts take about ten minutes.
 const UNIMPLEMENTED_ATTEMPTS = 7;
 
+// The engine's permanently_fail_jobs skips a job that is running.
 const GIVE_UP = `UPDATE ${JOBS}._private_jobs SET max_attempts = attempts WHERE id = $1`;
 
 /** Returns the function that makes one attempt of a job, logs and counts it, and returns its error. */

@@ -18,21 +18,22 @@ const RENEW_MS = 5000;
 const START_WAIT_MS = 1500;
 
 // The lease only decides who reads the stream. ADVANCE keeps two replicas from handling one event.
-const LEASE = "lease_until = now() + interval '15 seconds'";
+const LEASE_END = "now() + interval '15 seconds'";
 const CREATE = `
-  INSERT INTO ${JOBS}.followers (name, owner, lease_until) SELECT $1, $2, now()
+  INSERT INTO ${JOBS}.followers (name, owner, lease_until) SELECT $1, $2, ${LEASE_END}
   WHERE NOT EXISTS (SELECT FROM ${JOBS}.followers WHERE name = $1)
   ON CONFLICT DO NOTHING RETURNING 1`;
 const CLAIM = `
-  UPDATE ${JOBS}.followers SET owner = $2, ${LEASE} WHERE name = (
+  UPDATE ${JOBS}.followers SET owner = $2, lease_until = ${LEASE_END} WHERE name = (
     SELECT name FROM ${JOBS}.followers WHERE name = $1 AND (owner = $2 OR lease_until < now())
     FOR UPDATE SKIP LOCKED)
   RETURNING resume_token`;
 // The timeout frees the row if this process freezes or is cut off in the middle of an event.
 const ADVANCE = `
-  UPDATE ${JOBS}.followers SET resume_token = $4, ${LEASE}
+  UPDATE ${JOBS}.followers SET resume_token = $4, lease_until = ${LEASE_END}
   WHERE name = $1 AND owner = $2 AND resume_token = $3
   RETURNING set_config('idle_in_transaction_session_timeout', '60s', true)`;
+const HAS_TOKEN = `SELECT FROM ${JOBS}.followers WHERE name = $1 AND resume_token <> ''`;
 const RELEASE = `UPDATE ${JOBS}.followers SET lease_until = now() WHERE name = $1 AND owner = $2`;
 
 export interface FeedEvent {
@@ -94,10 +95,16 @@ async function startFollower(
     });
   }
 
+  /** When replicas start together, those without the lease also wait for the first token. */
+  async function untilOwnerHasToken(): Promise<void> {
+    while (!started.signal.aborted && (await store.query(database, HAS_TOKEN, [name])).length === 0)
+      await pause(25, started.signal);
+  }
+
   async function read(context: RequestContext): Promise<void> {
     const isNew = (await store.query(database, CREATE, lease)).length > 0;
     const stored = await claim();
-    if (stored === undefined) return;
+    if (stored === undefined) return untilOwnerHasToken();
     let token = stored;
     let isHandling = false;
     try {
@@ -108,7 +115,7 @@ async function startFollower(
         const next = event.resumeToken || token;
         const handle = (): Promise<boolean> =>
           advance(token, next, async (transaction) => {
-            if (hasGap) logger.warn({ follower: name }, "a follower has missed events");
+            if (hasGap) logger.warn({ follower: name }, "a follower may have missed events");
             if (hasGap) await handlers.onGap?.(transaction, context);
             await handlers.onEvent(event, transaction, context);
           });

@@ -26,7 +26,8 @@ import type { JobWiring } from "./wiring.js";
 const DEFAULT_ATTEMPTS = 25;
 // The engine counts attempts in a smallint.
 const MOST_ATTEMPTS = 32_767;
-const HURRY = `UPDATE ${JOBS}._private_jobs SET run_at = run_at - $1 * interval '1 millisecond'`;
+const HURRY = `
+  SELECT ${JOBS}.reschedule_jobs(ARRAY[id], run_at - $1 * interval '1 millisecond') FROM ${JOBS}.jobs`;
 
 export interface OpenJobsOptions extends Omit<JobWiring, "store" | "principal"> {
   readonly name: string;

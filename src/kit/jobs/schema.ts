@@ -36,6 +36,8 @@ export function jobsMigration(service: string): { file: string; sql: string } {
     ALTER TABLE ${JOBS}._private_tasks DISABLE ROW LEVEL SECURITY;
     -- Every add_job uses up a number of this 32-bit sequence, although it inserts no task.
     ALTER TABLE ${JOBS}._private_tasks ALTER id SET CYCLE;
+    -- This finds the jobs of a dead process, however many others are waiting.
+    CREATE INDEX ON ${JOBS}._private_jobs (locked_at) WHERE locked_at IS NOT NULL;
     CREATE TABLE ${JOBS}.methods (task text PRIMARY KEY, seen_at timestamptz NOT NULL);
     CREATE TABLE ${JOBS}.schedules (name text PRIMARY KEY, last_tick timestamptz NOT NULL);
     CREATE TABLE ${JOBS}.followers (

@@ -32,7 +32,7 @@ export interface JobStore {
 
 export const STATES: readonly string[] = ["waiting", "delayed", "running", "failed"];
 
-/** SQL for the state of a row of `_private_jobs`. */
+/** SQL for the state of a job's row. */
 export const STATE = `CASE
   WHEN locked_at IS NOT NULL THEN 'running'
   WHEN attempts >= max_attempts THEN 'failed'

@@ -25,17 +25,16 @@ const ANNOUNCE = `
 
 // During a rollout, a method is not gone as long as one replica has it.
 const FAIL_ORPHANS = `
-  UPDATE ${JOBS}._private_jobs
-  SET attempts = max_attempts, last_error = 'UNKNOWN_METHOD: no running replica has this method'
-  WHERE is_available AND run_at <= now() AND task_id = ANY (ARRAY(
-    SELECT id FROM ${JOBS}._private_tasks WHERE identifier NOT IN (
-      SELECT task FROM ${JOBS}.methods WHERE seen_at > now() - interval '30 seconds')))
-  RETURNING id AS job_id, '/' || (payload->>'method') AS route`;
+  SELECT id AS job_id, '/' || (payload->>'method') AS route
+  FROM ${JOBS}.permanently_fail_jobs(
+    ARRAY(SELECT id FROM ${JOBS}.jobs WHERE ${STATE} = 'waiting' AND task_identifier NOT IN (
+      SELECT task FROM ${JOBS}.methods WHERE seen_at > now() - interval '30 seconds')),
+    'UNKNOWN_METHOD: no running replica has this method')`;
 
 const COUNT = `
   SELECT ${STATE} AS state, count(*)::float8 AS count,
     extract(epoch FROM now() - min(run_at))::float8 AS age
-  FROM ${JOBS}._private_jobs GROUP BY 1`;
+  FROM ${JOBS}.jobs GROUP BY 1`;
 
 interface Count {
   readonly state: string;
