@@ -25,8 +25,6 @@ import {
   type Wiring,
 } from "./start-app.js";
 
-export type { RunJobs };
-
 const WITHOUT_DATABASE = "database unavailable, running without DB";
 
 export interface ServiceOptions extends AppOptions {

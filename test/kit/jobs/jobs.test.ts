@@ -83,6 +83,23 @@ test("a delay holds a job back, and a key replaces a waiting job but not a runni
   expect(lab.texts()).toEqual(["second", "third"]);
 });
 
+test("a keyed job is not lost if the one that it would replace starts at that moment", async () => {
+  const { url, query } = await newDatabase();
+  const lab = await startLab(url);
+  await lab.jobs.add(work, { text: "first" }, { key: "k" });
+  let adding: Promise<void>;
+  await lab.kit.database.transaction(async (worker) => {
+    await worker.query(`UPDATE ${TABLE} SET locked_at = now(), locked_by = 'a worker'`);
+    adding = lab.jobs.add(work, { text: "second" }, { key: "k" });
+    const blocked =
+      "SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = current_database()";
+    await eventually(async () => (await query(blocked)).length > 0);
+  });
+  await adding;
+  await lab.runJobs();
+  expect(lab.texts()).toEqual(["second"]);
+});
+
 test("a job for another service runs after a restart that never names that service", async () => {
   const { url } = await newDatabase();
   const peer = await startLab(url, { name: "peer", service: Peer });
