@@ -12,6 +12,7 @@ test("an apostrophe before every text is removed, with a note", async () => {
 "'noor","'noor@example.com","'Noor Vale",3
 "''t","'t@example.com","''t Hart'",0
 1234,"'=n@example.com",,1
+'ed,'ed@example.com,Edited By Hand,0
 added,added@example.com,'t Hooft,0`,
     { columns: { username: ["nickname"] } },
   );
@@ -19,6 +20,7 @@ added,added@example.com,'t Hooft,0`,
     "noor/noor@example.com/Noor Vale",
     "'t/t@example.com/'t Hart'",
     "1234/=n@example.com/",
+    "ed/ed@example.com/Edited By Hand",
     "added/added@example.com/'t Hooft",
   ]);
   expect(notes).toContainEqual(expect.stringMatching(/^line 2: every text starts with an apos/));

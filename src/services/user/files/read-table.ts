@@ -13,6 +13,10 @@ import { guardsEveryText, unguardFormula } from "./formulas.js";
 import { type Header, isHeader, readHeader } from "./header.js";
 import { type ReadOptions, shown, type Text } from "./reading.js";
 
+const MERGED_ROWS =
+  "over lines that look like other users; none of them is imported; close the quote, or remove " +
+  "the cell's line breaks";
+
 type RowReader = (line: number, cells: string[]) => FileRow;
 
 /** Reads the users in a CSV or TSV file. */
@@ -62,9 +66,11 @@ function createRowReader(header: Header, options: ReadOptions): RowReader {
   const width = widthOf(header.cells);
   const columns = columnsOf(header.cells.slice(0, width), options);
   // An unquoted name such as `Lovelace, Ada` would be cut, and shift the columns after it.
-  const mayCutName = columns.full_name.some((at) => at < width - 1);
+  const mayCutName = [columns.full_name, ...columns.otherNames].flat().some((at) => at < width - 1);
+  const mayHoldRows = (cell: string): boolean =>
+    cell.includes("\n") && cell.includes("@") && cell.includes(separator);
   let hasSeenExactRow = false;
-  let [isFirstRow, mayBeGuarded] = [true, true];
+  let isFileGuarded: boolean | undefined;
   const said = new Set<string>();
   const noteFirst = (line: number, message: string): void => {
     if (!said.has(message)) options.note(`line ${line}: ${message}`);
@@ -86,17 +92,11 @@ function createRowReader(header: Header, options: ReadOptions): RowReader {
         line,
         "has fewer cells than the header; those at the end of a row are read as empty",
       );
-    if (
-      cells.some((cell) => cell.includes("\n") && cell.includes("@") && cell.includes(separator))
-    ) {
+    if (cells.some(mayHoldRows)) {
       const lines = cells.join(separator).split("\n");
       if (lines.filter((text) => looksLikeUser(text.split(separator), columns)).length > 1) {
-        const fix = "none of them is imported; close the quote, or remove the cell's line breaks";
-        const last = line + lines.length - 1;
-        return {
-          line,
-          fault: `a cell in quotes runs on to line ${last}, over lines that look like other users; ${fix}`,
-        };
+        const cause = `a cell in quotes runs on to line ${line + lines.length - 1}`;
+        return { line, fault: `${cause}, ${MERGED_ROWS}` };
       }
       options.note(`line ${line}: a cell in quotes runs on over lines that may be other users`);
     }
@@ -108,13 +108,11 @@ function createRowReader(header: Header, options: ReadOptions): RowReader {
         return separator === "\t" && cell === "\\N" ? "" : unguard(cell);
       });
     // The first row decides for the file, so that one odd user among others keeps its apostrophes.
-    const isGuarded =
-      mayBeGuarded &&
-      guardsEveryText(
-        cells,
-        userWith((cell) => cell),
-      );
-    if (isFirstRow) [isFirstRow, mayBeGuarded] = [false, isGuarded];
+    isFileGuarded ??= guardsEveryText(
+      cells,
+      userWith((cell) => cell),
+    );
+    const isGuarded = isFileGuarded && columns.email.some((at) => /^\s*'/.test(cells[at] ?? ""));
     if (!isGuarded) return { line, user: userWith(unguardFormula) };
     noteFirst(
       line,
@@ -134,8 +132,7 @@ function looksLikeUser(cells: string[], { username, email }: Columns): boolean {
 function columnsOf(headings: string[], options: ReadOptions): Columns {
   const columns = findColumns(headings, options);
   if (typeof columns === "string") throw new StartupError(columns);
-  for (const at of givenFields.flatMap((field) => columns[field]))
-    refuseIfPadded(headings[at] ?? "");
+  for (const at of Object.values(columns).flat(2)) refuseIfPadded(headings[at] ?? "");
   for (const field of givenFields) {
     const isKept = options.keepIds && field === "id";
     const isNeeded = isKept || field === "username" || field === "email";
