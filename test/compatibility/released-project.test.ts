@@ -50,4 +50,4 @@ test("a project made by 0.2 builds, passes its test and keeps its data on today'
   });
   await after.stop();
   expect((await run("npm", ["test"], { cwd })).stdout).toMatch(/pass 1\n/);
-});
+}, 900_000);

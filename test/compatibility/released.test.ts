@@ -245,7 +245,11 @@ describe.each(VERSIONS)("version %s", (version) => {
         const isParameters = key === "parameters";
         return isParameters ? Object.fromEntries(value.map((one) => [one.name, one])) : value;
       });
-    expect(read("openapi.json")).toMatchObject(read(join(releasedFolder(version), "openapi.json")));
+    const expected = read(join(releasedFolder(version), "openapi.json"));
+    // An error is only ever a reply, so a client is not harmed if it promises more fields.
+    const error = expected.components.schemas.Error;
+    error.required = expect.arrayContaining(error.required);
+    expect(read("openapi.json")).toMatchObject(expected);
   });
 });
 

@@ -7,11 +7,13 @@ import { type AddressInfo, connect, createServer as createTcpServer } from "node
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { text } from "node:stream/consumers";
+import { Logger, parseCronItem, runMigrations, runTaskList } from "graphile-worker";
 import pg from "pg";
 import { expect, inject, onTestFinished, test } from "vitest";
 import { ENGINE_FILES } from "../../src/kit/jobs/schema.js";
 import { testFolder } from "../local/stack.js";
 import { CHECKOUT } from "../support/commands.js";
+import { createTestDatabase } from "../support/database.js";
 
 const read = (file: string) => readFileSync(join(CHECKOUT, file), "utf8");
 const page = read("docs/internals/private-apis.md");
@@ -95,6 +97,43 @@ test("pg-protocol names the authentication requests as we expect", async () => {
 test("our migration holds every SQL file of graphile-worker", () => {
   const files = readdirSync(join(CHECKOUT, "node_modules/graphile-worker/sql"));
   expect(files.filter((name) => name.endsWith(".sql"))).toHaveLength(ENGINE_FILES);
+});
+
+test("graphile-worker has the private tables that we use, and works on a stand-in pool", async () => {
+  const database = await createTestDatabase();
+  onTestFinished(database.drop);
+  const logger = new Logger(() => () => {});
+  await runMigrations({ connectionString: database.url, logger });
+
+  // A callback asks for the LISTEN connection, which we never give.
+  const client = {
+    query: async ({ text, values }) => ({ rows: await database.query(text, values) }),
+    release() {},
+  };
+  const options = { logger, noHandleSignals: true, pollInterval: 3_600_000 };
+  const done = [];
+  const workers = runTaskList(
+    options,
+    { task: (payload) => void done.push(payload) },
+    { connect: async () => client },
+  );
+  await database.query(
+    `SELECT graphile_worker.add_job('task', '1'), graphile_worker.add_job('other')`,
+  );
+  await expect.poll(() => workers.nudge(1) ?? done).toEqual([1]);
+  await workers.gracefulShutdown();
+
+  await expect
+    .poll(() =>
+      database.query(`
+    SELECT identifier, attempts, max_attempts, is_available, last_error, locked_at, locked_by,
+      payload, run_at <= now() AS is_due
+    FROM graphile_worker._private_jobs JOIN graphile_worker._private_tasks task ON task.id = task_id`),
+    )
+    .toMatchObject([{ identifier: "other", attempts: 0, is_available: true, is_due: true }]);
+  const { match } = parseCronItem({ task: "task", match: "5 * * * *" });
+  const at = (min: number) => match({ min, hour: 0, date: 1, month: 1, dow: 0 });
+  expect([at(5), at(6)]).toEqual([true, false]);
 });
 
 test("Node's HTTP server keeps the current response in socket._httpMessage", async () => {
