@@ -41,8 +41,8 @@ describe.each(VERSIONS)("version %s", (version) => {
     });
     expect(direct.json.user.id, "the forged header is a good one").toBe(victim.user.id);
 
-    for (const method of ["GET", "PATCH", "DELETE"])
-      expect((await ask(gateway.url, ME, { method, headers })).status).toBe(404);
+    for (const [method, body] of [["GET"], ["PATCH", { full_name: "Eve" }], ["DELETE"]] as const)
+      expect((await ask(gateway.url, ME, { method, headers, body })).status).toBe(404);
     const rpc = await ask(gateway.url, "/rpc/user.v1.UserService/GetMe", {
       headers: { ...headers, "content-type": "application/json" },
       body: {},
@@ -81,7 +81,7 @@ describe.each(VERSIONS)("version %s", (version) => {
   });
 });
 
-test("a 0.2 gateway that learns today's services by reflection opens nothing and forwards no identity", async () => {
+test("a 0.2 gateway that learns a service by reflection opens nothing and forwards no identity", async () => {
   const WhoService = compileProto(`
     message Seen { string json = 1; }
     service WhoService {
@@ -99,12 +99,12 @@ test("a 0.2 gateway that learns today's services by reflection opens nothing and
   onTestFinished(service.stop);
   const gateway = await startService(commands["0.2"], "gateway", {
     ...issuer.env,
-    BACKEND_URLS: `${service.url},${stack.user.url}`,
+    BACKEND_URLS: service.url,
     INTERNAL_CIDRS: "127.0.0.1",
   });
   const get = (path: string, headers = {}) => ask(gateway.url, path, { headers });
   const forged = forgedHeaders(issuer.url, "ada");
-  const eve = { ...forged, ...(await issuer.bearer({ sub: "eve", scope: "lab:read users:self" })) };
+  const eve = { ...forged, ...(await issuer.bearer({ sub: "eve", scope: "lab:read" })) };
   await eventually(async () => (await get("/v1/open", eve)).status === 200);
 
   // It does not know the `access` option, so it asks for the default scope.
@@ -117,6 +117,4 @@ test("a 0.2 gateway that learns today's services by reflection opens nothing and
     const client = createClient(WhoService, connect(gateway.url));
     expect(seenIn(await client.open({}, { headers: eve }))).toEqual({ principal: "" });
   }
-  await signUp("ada");
-  await eventually(async () => expect((await get(ME, eve)).json.reason).toBe("NO_CREDENTIAL"));
 });

@@ -162,7 +162,9 @@ test("another service may read the caller's user without the scope, but not chan
   expect((await client.getMe({}, options)).user?.id).toBe(user.id);
   for (const method of ["signUp", "updateMe", "deleteMe"])
     expect(await client[method]({}, options).catch(reasonOf)).toBe("MISSING_SCOPE");
-  expect(await client.getMe({}).catch(reasonOf)).toBe("NO_CREDENTIAL");
+  // A released gateway or service sends only the principal, which does not name an issuer.
+  const headers = { "x-twotier-principal": "jwt:passed" };
+  expect(await client.getMe({}, { headers }).catch(reasonOf)).toBe("NO_CREDENTIAL");
 });
 
 test("an id in the body or the query does not reach another user", async () => {
