@@ -13,7 +13,8 @@ export async function startForwarder(
   port: number,
   currentPort: () => number | undefined,
 ): Promise<Forwarder> {
-  const options = { host: "127.0.0.1", noDelay: true, allowHalfOpen: true };
+  // A connection ends as soon as either side ends it, which tells the gateway to reread the schema.
+  const options = { host: "127.0.0.1", noDelay: true };
   const server = createServer(options, (client) => {
     const target = currentPort();
     if (target === undefined) client.destroy();
