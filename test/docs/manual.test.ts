@@ -73,9 +73,10 @@ test("the settings table equals the code", () => {
   expect(rows.map(([, name, value]) => [name, value]).sort()).toEqual(inCode.sort());
 });
 
-test("the README lists every page, and every link leads somewhere", () => {
-  for (const page of pages) expect(read("README.md")).toContain(`(${page})`);
-  for (const file of ["README.md", ...pages]) {
+test("the index lists every page, and every link leads somewhere", () => {
+  for (const page of pages.filter((page) => page !== "docs/README.md"))
+    expect(read("docs/README.md")).toContain(`(${page.replace("docs/", "")})`);
+  for (const file of ["README.md", "CONTRIBUTING.md", "CHANGELOG.md", ...pages]) {
     for (const [, path, anchor] of read(file).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)/g)) {
       const target = path === "" ? file : join(dirname(file), path);
       expect(existsSync(target), `${file} links to ${target}`).toBe(true);
