@@ -77,7 +77,7 @@ test("its image serves behind a gateway that is told only its URL", async () => 
   };
   const [program, ...args] = image.entrypoint;
   expect((await run(program, [...args, "migrate", "."], options)).stdout).toBe(
-    "applied notes/001_notes.sql\n",
+    "applied notes/twotier/idempotency_001.sql\napplied notes/001_notes.sql\n",
   );
   const service = start(program, [...args, ...image.command], options);
   onTestFinished(async () => void (await service.stop("SIGKILL")));
