@@ -55,6 +55,8 @@ async function startLab({ onTestFinished }: TestContext, LAB_NAME: string, env: 
         body: { text, requestId: text },
         headers: { "content-type": "application/json" },
       }),
+    /** Retries a 503, as a client does when the database is down or its pool is busy. */
+    insist: (text: string) => eventually(async () => (await lab.submit(text)).status === 200),
     async expectCleanExit() {
       expect(await runs.at(-1).stop()).toBe(0);
       expect(runs.map(({ output }) => output.stderr).join("")).toBe("");
@@ -197,7 +199,7 @@ test.concurrent.for(["is killed", "never answers"])(
     context.onTestFinished(drop);
     await query(TABLES);
     const lab = await startLab(context, "source", { DATABASE_URL });
-    await lab.submit("hangs once");
+    await lab.insist("hangs once");
     await eventually(async () => (await query("SELECT FROM deliveries")).length === 1);
     if (fault === "is killed") {
       // The interrupted attempt must not count, even if it was the last one.
@@ -250,8 +252,8 @@ test.concurrent.skipIf(!pgbouncer)(
     const cli = (...args: string[]) => runCli(["jobs", ...args], env);
 
     const texts = Array.from({ length: 30 }, (_, n) => `job ${n}`).sort();
-    await source.submit("fails once");
-    await Promise.all(texts.map(source.submit));
+    await source.insist("fails once");
+    await Promise.all(texts.map(source.insist));
     await eventually(async () => expect(await textsIn(query, "effects", "source")).toEqual(texts));
     await eventually(
       async () =>
@@ -293,11 +295,12 @@ test.concurrent.skipIf(!pgbouncer)(
     ]);
     expect((await cli("list", "--state", "failed")).stdout.split("\n")).toEqual([
       expect.stringMatching(/^SERVICE +ID +STATE/),
-      expect.stringMatching(/^source +1 +failed +lab.v1.SourceService\/Work +1 .* GONE: gone$/),
+      expect.stringMatching(/^source +\d+ +failed +lab.v1.SourceService\/Work +1 .* GONE: gone$/),
       expect.stringMatching(/\/Gone .* UNKNOWN_METHOD: no running replica has this method$/),
       "",
     ]);
-    expect(await cli("retry", "1", "x'")).toEqual({
+    const id = source.logs().find(({ reason }) => reason === "GONE").job_id;
+    expect(await cli("retry", id, "x'")).toEqual({
       code: 1,
       stdout: "retrying 1 job\n",
       stderr: "twotier: these jobs are running or do not exist: x'\n",
@@ -329,20 +332,18 @@ test.concurrent("a failover keeps the acknowledged jobs, and a replay waits for 
   const hosts = `127.0.0.1:${old.port},127.0.0.1:${next.port}`;
   const DATABASE_URL = `postgres://${username}:${password}@${hosts}/postgres?target_session_attrs=read-write`;
   const source = await startLab(context, "source", { DATABASE_URL });
-  const submit = (text: string) =>
-    eventually(async () => (await source.submit(text)).status === 200);
 
-  await submit("replayed");
+  await source.insist("replayed");
   await untilDrained(old.query);
   await requireStandby("absent");
   expect((await source.submit("replayed")).status).toBe(503);
   await requireStandby("*");
 
   const texts = Array.from({ length: 100 }, (_, n) => `job ${n}`);
-  await Promise.all(texts.slice(0, 50).map(submit));
+  await Promise.all(texts.slice(0, 50).map(source.insist));
   await old.crash();
   await next.query("SELECT pg_promote()");
-  await Promise.all(texts.slice(25).map(submit));
+  await Promise.all(texts.slice(25).map(source.insist));
   await untilDrained(next.query);
   expect(await textsIn(next.query, "effects", "source")).toEqual([...texts, "replayed"].sort());
   await source.expectCleanExit();
