@@ -1,5 +1,5 @@
 import { useEffect, useState } from "preact/hooks";
-import { type Client, createClient, ROOT } from "./api/client.js";
+import { type ApiClient, createClient, ROOT } from "./api/client.js";
 import { ApiError, toApiError } from "./api/errors.js";
 import { findScopes, isBadKey, missingScopeOf, type Scope } from "./api/scopes.js";
 
@@ -7,7 +7,7 @@ import { findScopes, isBadKey, missingScopeOf, type Scope } from "./api/scopes.j
 const STORED_KEY = `twotier key ${ROOT.pathname}`;
 
 export interface Session {
-  readonly client: Client;
+  readonly client: ApiClient;
   readonly scopes: readonly Scope[];
 }
 

@@ -22,7 +22,7 @@ export function checkTlsMaterial({ cert, key, ca }: TlsMaterial, names: TlsSetti
   if (cert !== undefined && key !== undefined) checkPair(cert, key, names);
   else if (cert !== undefined || key !== undefined)
     throw new StartupError(`${names.cert} and ${names.key} go together: set both, or neither`);
-  if (ca !== undefined && !certificatesIn(ca, names.ca).some(canVouch))
+  if (ca !== undefined && !certificatesIn(ca, names.ca).some(isCaOrSelfSigned))
     throw new StartupError(`${names.ca} takes a CA's certificate, not one that a CA has issued`);
 }
 
@@ -79,6 +79,6 @@ function privateKeyIn(pem: string, setting: string): KeyObject {
   }
 }
 
-function canVouch(certificate: X509Certificate): boolean {
+function isCaOrSelfSigned(certificate: X509Certificate): boolean {
   return certificate.ca || certificate.subject === certificate.issuer;
 }

@@ -28,7 +28,7 @@ export async function cancelAndClose(
 }
 
 /** Settles when the server closes the socket, which is its only answer. */
-async function sendCancel({ client, openTwin }: Session): Promise<void> {
+async function sendCancel({ client, openCancelSocket }: Session): Promise<void> {
   const request = Buffer.alloc(16);
   request.writeInt32BE(16, 0);
   request.writeInt32BE(CANCEL_REQUEST_CODE, 4);
@@ -38,7 +38,7 @@ async function sendCancel({ client, openTwin }: Session): Promise<void> {
   const limit = new AbortController();
   const timer = setTimeout(() => limit.abort(), REQUEST_LIMIT_MS).unref();
   try {
-    const socket = await openTwin(limit.signal);
+    const socket = await openCancelSocket(limit.signal);
     socket.resume().write(request);
     await new Promise((resolve) => socket.once("close", resolve));
   } finally {

@@ -18,7 +18,7 @@ export type Run = (
   options?: RunOptions,
 ) => Promise<pg.QueryResult>;
 
-export interface Connection {
+export interface DatabaseConnection {
   readonly session: HostSession;
   /** False once it is lost, has timed out, is in a transaction, or may not be as we set it up. */
   isUsable(): boolean;
@@ -54,7 +54,7 @@ export function createConnection(
   session: HostSession,
   defaultTimeoutMs: number,
   events: ConnectionEvents,
-): Connection {
+): DatabaseConnection {
   const { client } = session;
   const runPrepared = createPreparedStatements(client);
   let broken = false;

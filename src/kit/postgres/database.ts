@@ -2,7 +2,7 @@ import type pg from "pg";
 import type { Logger } from "../core/logger.js";
 import type { Tracer } from "../core/tracer.js";
 import { createConnector } from "./connect/connector.js";
-import { type Connection, READ_ONLY, type Run } from "./connection.js";
+import { type DatabaseConnection, READ_ONLY, type Run } from "./connection.js";
 import { readConnectionOptions } from "./connection-string/options.js";
 import { totalPoolSize } from "./connection-string/pool-size.js";
 import type { Warn } from "./connection-string/reader.js";
@@ -10,7 +10,7 @@ import { sqlStateOf, withCallSite } from "./errors.js";
 import { clientInside, clientOn, createOrmPool } from "./orm-pool.js";
 import { createPool } from "./pool.js";
 import { traced } from "./spans.js";
-import { inTransaction, runAlone } from "./statements.js";
+import { inTransaction, runOutsideTransaction } from "./statements.js";
 
 export { asStatementError, databaseUnavailable, type StatementError } from "./errors.js";
 
@@ -107,11 +107,11 @@ export function createDatabase(options: DatabaseOptions): Database {
     logger,
   });
 
-  const runOn = ({ run }: Connection): Run =>
+  const runOn = ({ run }: DatabaseConnection): Run =>
     tracer?.isRecording() ? traced(tracer, wanted.database, run) : run;
 
   async function withConnection<Result>(
-    work: (connection: Connection, run: Run) => Promise<Result>,
+    work: (connection: DatabaseConnection, run: Run) => Promise<Result>,
   ): Promise<Result> {
     const connection = await pool.acquire();
     try {
@@ -122,7 +122,9 @@ export function createDatabase(options: DatabaseOptions): Database {
   }
 
   const runOnce: Run = (sql, values, runOptions) =>
-    withConnection((connection, run) => runAlone(connection, run, sql, values, runOptions));
+    withConnection((connection, run) =>
+      runOutsideTransaction(connection, run, sql, values, runOptions),
+    );
 
   // A read-only server has written nothing, so the statement can safely go to the next host.
   const runOnAnyHost: Run = (...statement) =>

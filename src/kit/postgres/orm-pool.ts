@@ -1,8 +1,8 @@
 import { EventEmitter } from "node:events";
 import type pg from "pg";
-import type { Connection, Run } from "./connection.js";
+import type { DatabaseConnection, Run } from "./connection.js";
 import { withCallSite } from "./errors.js";
-import { beginStatement, runAlone } from "./statements.js";
+import { beginStatement, runOutsideTransaction } from "./statements.js";
 
 type QueryConfig = pg.QueryConfig & { rowMode?: "array"; query_timeout?: number };
 
@@ -43,7 +43,11 @@ export function createOrmPool(checkOut: () => Promise<pg.PoolClient>): pg.Pool {
 }
 
 /** A client that has `connection` to itself until it is released. */
-export function clientOn(connection: Connection, run: Run, giveBack: () => void): pg.PoolClient {
+export function clientOn(
+  connection: DatabaseConnection,
+  run: Run,
+  giveBack: () => void,
+): pg.PoolClient {
   const { client: driver, pooled } = connection.session;
   let released = false;
 
@@ -53,7 +57,7 @@ export function clientOn(connection: Connection, run: Run, giveBack: () => void)
     if (released) throw new Error("the client has been released");
     if (CHANGES_SESSION.test(sql)) connection.retire();
     if (connection.isInTransaction()) return run(sql, values, options);
-    if (!BEGIN.test(sql)) return runAlone(connection, run, sql, values, options);
+    if (!BEGIN.test(sql)) return runOutsideTransaction(connection, run, sql, values, options);
     try {
       return await run(pooled ? replaceBegin(sql, beginStatement(connection)) : sql);
     } catch (error) {

@@ -2,7 +2,7 @@ import { randomInt } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import type { Logger } from "../core/logger.js";
 import type { HostSession } from "./connect/connector.js";
-import { type Connection, createConnection } from "./connection.js";
+import { createConnection, type DatabaseConnection } from "./connection.js";
 import { databaseUnavailable, sqlStateOf } from "./errors.js";
 import { createWaiters } from "./waiters.js";
 
@@ -21,8 +21,8 @@ export interface PoolOptions {
 }
 
 export interface Pool {
-  acquire(): Connection | Promise<Connection>;
-  release(connection: Connection): void;
+  acquire(): DatabaseConnection | Promise<DatabaseConnection>;
+  release(connection: DatabaseConnection): void;
   use(): { open: number; idle: number; waiting: number; limit: number };
   /** Settles when the connections in use have come back. */
   close(): Promise<void>;
@@ -36,9 +36,9 @@ const LAST_SLOT_MS = 250;
 
 /** Unlike pg's pool, it takes "too many connections" as a reason to wait for one that it has. */
 export function createPool(options: PoolOptions): Pool {
-  const expiryOf = new Map<Connection, number>();
-  const idle: { connection: Connection; since: number }[] = [];
-  const waiters = createWaiters<Connection>(options.waitMs, () =>
+  const expiryOf = new Map<DatabaseConnection, number>();
+  const idle: { connection: DatabaseConnection; since: number }[] = [];
+  const waiters = createWaiters<DatabaseConnection>(options.waitMs, () =>
     databaseUnavailable(
       tooManyConnectionsError ?? new Error(`no connection within ${options.waitMs} ms`),
     ),
@@ -93,7 +93,7 @@ export function createPool(options: PoolOptions): Pool {
     grow();
   }
 
-  function release(connection: Connection): void {
+  function release(connection: DatabaseConnection): void {
     const now = performance.now();
     if (!isFit(connection, now) || closing.signal.aborted) {
       discard(connection);
@@ -104,11 +104,11 @@ export function createPool(options: PoolOptions): Pool {
     else waiter.resolve(connection);
   }
 
-  function isFit(connection: Connection, now: number): boolean {
+  function isFit(connection: DatabaseConnection, now: number): boolean {
     return connection.isUsable() && now <= (expiryOf.get(connection) ?? 0);
   }
 
-  function discard(connection: Connection): void {
+  function discard(connection: DatabaseConnection): void {
     expiryOf.delete(connection);
     void connection.close();
     if (connection.session.tookLastSlot) pauseGrowth(LAST_SLOT_MS / 2);
@@ -135,7 +135,7 @@ export function createPool(options: PoolOptions): Pool {
     sweep();
   }
 
-  function wait(): Promise<Connection> {
+  function wait(): Promise<DatabaseConnection> {
     if (closing.signal.aborted) return Promise.reject(databaseUnavailable(closing.signal.reason));
     const turn = waiters.join();
     grow();

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import type { Client } from "./connect/log-in.js";
+import type { PgClient } from "./connect/log-in.js";
 import { sqlStateOf } from "./errors.js";
 
 // PostgreSQL keeps a plan until the table is next analyzed. One that was made for a small table
@@ -21,7 +21,7 @@ export type RunPrepared = <Result>(
 ) => Promise<Result>;
 
 /** One connection's prepared statements. Use it outside transactions, where a failed one can run again. */
-export function createPreparedStatements({ connection }: Client): RunPrepared {
+export function createPreparedStatements({ connection }: PgClient): RunPrepared {
   const statements = new Map<string, { name: string; expiresAt: number }>();
   const { parsedStatements, submittedNamedStatements } = connection as PgRecords;
 

@@ -1,5 +1,5 @@
 import type pg from "pg";
-import type { Connection, Run } from "./connection.js";
+import type { DatabaseConnection, Run } from "./connection.js";
 import { sqlStateOf } from "./errors.js";
 
 const WRITES = /\b(INSERT|UPDATE|DELETE|MERGE|TRUNCATE|CALL)\b/i;
@@ -34,12 +34,12 @@ function withReplicationWait(run: Run): Run {
   };
 }
 
-export function beginStatement({ session }: Connection): string {
+export function beginStatement({ session }: DatabaseConnection): string {
   return session.pooled ? `BEGIN ISOLATION LEVEL READ COMMITTED;${session.localSettings}` : "BEGIN";
 }
 
 export async function inTransaction<Result>(
-  connection: Connection,
+  connection: DatabaseConnection,
   run: Run,
   work: (runInside: Run) => Promise<Result>,
 ): Promise<Result> {
@@ -63,8 +63,8 @@ export async function inTransaction<Result>(
 }
 
 /** Runs a statement that is no part of a transaction. */
-export function runAlone(
-  connection: Connection,
+export function runOutsideTransaction(
+  connection: DatabaseConnection,
   run: Run,
   ...statement: Parameters<Run>
 ): Promise<pg.QueryResult> {

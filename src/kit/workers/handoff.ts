@@ -12,16 +12,16 @@ interface Handoff {
  * first, Node holds it for ever, and the client waits for an answer that nobody will give.
  */
 export function closeUntakenConnections({ process: child }: Worker): void {
-  const untaken = new Map<number | undefined, { close(): void }>();
+  const unacknowledged = new Map<number | undefined, { close(): void }>();
   child.send = new Proxy(child.send, {
     apply(send, self, args: [Handoff, { close(): void }]) {
       const [message, connection] = args;
-      if (message.act === "newconn") untaken.set(message.seq, connection);
+      if (message.act === "newconn") unacknowledged.set(message.seq, connection);
       return Reflect.apply(send, self, args);
     },
   });
-  child.on("internalMessage", ({ ack }: Handoff) => untaken.delete(ack));
+  child.on("internalMessage", ({ ack }: Handoff) => unacknowledged.delete(ack));
   child.once("exit", () => {
-    for (const connection of untaken.values()) connection.close();
+    for (const connection of unacknowledged.values()) connection.close();
   });
 }

@@ -31,13 +31,13 @@ export interface MetricsGatherer {
 export function createMetricsGatherer(): MetricsGatherer {
   const latest = new Map<() => Promise<MetricSnapshot>, MetricSnapshot>();
   // What dead workers had counted. A total that fell would read as a restart from zero.
-  const ofDead: MetricSnapshot[] = [];
+  const totalsOfExitedWorkers: MetricSnapshot[] = [];
   return {
     add(read) {
       latest.set(read, []);
       return () => {
         const totals = latest.get(read)?.filter(({ type }) => type !== "gauge") ?? [];
-        if (totals.length > 0) ofDead.push(totals);
+        if (totals.length > 0) totalsOfExitedWorkers.push(totals);
         latest.delete(read);
       };
     },
@@ -50,7 +50,7 @@ export function createMetricsGatherer(): MetricsGatherer {
         Promise.all(refreshed),
         sleep(METRICS_WAIT_MS, undefined, { ref: false }),
       ]);
-      return [...latest.values(), ...ofDead];
+      return [...latest.values(), ...totalsOfExitedWorkers];
     },
   };
 }

@@ -1,4 +1,5 @@
 import { isIP } from "node:net";
+import { stripBrackets } from "../../common/addresses.js";
 import { type SettingsOf, setting } from "../../kit/index.js";
 
 const INT32_MAX = 2 ** 31 - 1;
@@ -6,7 +7,7 @@ const INT32_MAX = 2 ** 31 - 1;
 const hostPatterns = setting.listOf(
   "hosts such as example.com or *.example.com",
   (item) =>
-    isIP(item.replace(/^\[(.*)\]$/, "$1")) !== 0 ||
+    isIP(stripBrackets(item)) !== 0 ||
     (/^(\*\.)?[^*/:@?#\\]+$/.test(item) && URL.canParse(`http://${item.replace("*.", "")}`)),
 );
 

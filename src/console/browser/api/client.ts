@@ -13,14 +13,14 @@ export interface RequestOptions {
 }
 
 /** The REST API with one key. Paths start after `/api/v1/`. */
-export interface Client {
+export interface ApiClient {
   /** Rejects unless the status is a success. */
   send(path: string, options?: RequestOptions): Promise<Response>;
   json<Reply>(path: string, options?: RequestOptions): Promise<Reply>;
 }
 
 /** `onError` hears of each error reply, before the request rejects with it. */
-export function createClient(key: string, onError?: (error: ApiError) => void): Client {
+export function createClient(key: string, onError?: (error: ApiError) => void): ApiClient {
   let throttledUntil = 0;
 
   function refuseWhileThrottled(): void {

@@ -1,4 +1,4 @@
-import type { Client } from "./client.js";
+import type { ApiClient } from "./client.js";
 
 const FIRST_RETRY_MS = 1000;
 const LAST_RETRY_MS = 30_000;
@@ -16,7 +16,7 @@ export interface FeedListener {
  * resume token, since the listener reads its users again whenever a stream begins.
  */
 export async function followUsers(
-  client: Client,
+  client: ApiClient,
   listener: FeedListener,
   signal: AbortSignal,
 ): Promise<void> {
@@ -35,7 +35,7 @@ export async function followUsers(
 
 /** With fetch, because EventSource cannot send a key. */
 async function readStream(
-  client: Client,
+  client: ApiClient,
   listener: FeedListener,
   stop: AbortSignal,
 ): Promise<void> {

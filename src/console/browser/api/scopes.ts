@@ -1,4 +1,4 @@
-import type { Client, RequestOptions } from "./client.js";
+import type { ApiClient, RequestOptions } from "./client.js";
 import { type ApiError, toApiError } from "./errors.js";
 
 export type Scope = "calls:read" | "calls:write" | "users:read" | "users:write";
@@ -19,7 +19,7 @@ const PROBES: readonly (readonly [Scope, string, RequestOptions])[] = [
  * The scopes that a key has not been refused. Rejects if the key is bad or the gateway is away.
  * It asks one at a time, so that a wrong key counts as one failed login.
  */
-export async function findScopes(client: Client): Promise<Scope[]> {
+export async function findScopes(client: ApiClient): Promise<Scope[]> {
   const scopes: Scope[] = [];
   for (const [scope, path, options] of PROBES) {
     const error = await client.json(path, options).then(() => undefined, toApiError);

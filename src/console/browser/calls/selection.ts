@@ -1,8 +1,8 @@
-import type { Client } from "../api/client.js";
+import type { ApiClient } from "../api/client.js";
 
 /** Which calls the view shows. The overview and the history both follow it. */
 export interface Selection {
-  readonly client: Client;
+  readonly client: ApiClient;
   readonly filter: { readonly since: number; readonly host: string };
   /** Goes up with each refresh. */
   readonly version: number;

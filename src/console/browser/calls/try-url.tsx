@@ -1,13 +1,13 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { Client } from "../api/client.js";
+import type { ApiClient } from "../api/client.js";
 import type { CallResult } from "../api/types.js";
 import { Field, Form } from "../ui/form.js";
 import { useAction } from "../ui/requests.js";
 import { Problem } from "../ui/states.js";
 import { CallDetail } from "./detail.js";
 
-export function TryUrl({ client, onCalled }: { client: Client; onCalled(): void }): JSX.Element {
+export function TryUrl({ client, onCalled }: { client: ApiClient; onCalled(): void }): JSX.Element {
   const [url, setUrl] = useState("");
   const [result, setResult] = useState<CallResult>();
   const { isBusy, error, run } = useAction();

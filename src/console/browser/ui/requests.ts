@@ -1,5 +1,5 @@
 import { useEffect, useRef, useState } from "preact/hooks";
-import type { Client, RequestOptions } from "../api/client.js";
+import type { ApiClient, RequestOptions } from "../api/client.js";
 import { type ApiError, toApiError } from "../api/errors.js";
 
 export interface Resource<Data> {
@@ -21,7 +21,7 @@ interface Outcome<Data> extends Pick<Resource<Data>, "data" | "error"> {
  * in flight. A new version waits for it, or frequent changes could keep every reply from coming.
  */
 export function useResource<Data>(
-  client: Client,
+  client: ApiClient,
   path: string,
   query: RequestOptions["query"],
   version: number,

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { useMemo, useState } from "preact/hooks";
-import type { Client, RequestOptions } from "../api/client.js";
+import type { ApiClient, RequestOptions } from "../api/client.js";
 import { toApiError } from "../api/errors.js";
 import type { User } from "../api/types.js";
 import { Dialog } from "../ui/dialog.js";
@@ -11,7 +11,7 @@ import { Conflict } from "./conflict.js";
 import { type Draft, FIELDS, randomKey, withField } from "./draft.js";
 
 interface EditorProps {
-  readonly client: Client;
+  readonly client: ApiClient;
   /** As it was when the editor opened. Absent for a new user. */
   readonly user: User | undefined;
   /** `done` says what was changed, if anything was. */

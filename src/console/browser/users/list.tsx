@@ -1,5 +1,5 @@
 import type { JSX } from "preact";
-import type { Client } from "../api/client.js";
+import type { ApiClient } from "../api/client.js";
 import type { User, UserPage } from "../api/types.js";
 import { formatDate } from "../ui/format.js";
 import { Pager, usePaging } from "../ui/paging.js";
@@ -10,7 +10,7 @@ import { useLiveUsers } from "./live.js";
 const PAGE_SIZE = 25;
 
 interface UserListProps {
-  readonly client: Client;
+  readonly client: ApiClient;
   readonly search: string;
   /** The list is read again when this changes. */
   readonly version: number;

@@ -1,5 +1,5 @@
 import { useEffect, useState } from "preact/hooks";
-import type { Client } from "../api/client.js";
+import type { ApiClient } from "../api/client.js";
 import { followUsers } from "../api/feed.js";
 
 // However many users change, the list is read at most 30 times a minute.
@@ -11,7 +11,7 @@ export type FeedStatus = "Connecting" | "Live" | "Reconnecting";
  * Calls `refresh` when users have changed. A hidden tab closes its stream, since a browser opens
  * only six HTTP/1.1 connections to a host for all its tabs together.
  */
-export function useLiveUsers(client: Client, refresh: () => void): FeedStatus {
+export function useLiveUsers(client: ApiClient, refresh: () => void): FeedStatus {
   const [status, setStatus] = useState<FeedStatus>("Connecting");
   const isVisible = useIsVisible();
   useEffect(() => {

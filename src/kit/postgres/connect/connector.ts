@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { isIP } from "node:net";
 import pg from "pg";
 import { type Host, socketPath } from "../connection-string/hosts.js";
-import type { ConnectionOptions, Target } from "../connection-string/options.js";
+import type { ConnectionOptions, TargetSessionAttrs } from "../connection-string/options.js";
 import { openSession, type Session } from "./session.js";
 
 const MAX_AVOIDED = 32;
@@ -30,7 +30,7 @@ export function createConnector(
   };
   const inTurn = <Item>(items: readonly Item[]): readonly Item[] =>
     options.shuffleHosts ? shuffled(items) : items;
-  const targets: Target[] =
+  const targets: TargetSessionAttrs[] =
     options.target === "prefer-standby" ? ["standby", "any"] : [options.target];
 
   return async (closing) => {

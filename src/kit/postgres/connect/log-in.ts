@@ -5,7 +5,7 @@ import type { Host } from "../connection-string/hosts.js";
 import type { ConnectionOptions } from "../connection-string/options.js";
 
 /** pg's client, with the members that its types leave out. */
-export type Client = pg.Client & {
+export type PgClient = pg.Client & {
   readonly processID: number;
   readonly secretKey: number;
   getStartupConf(): Record<string, string>;
@@ -23,7 +23,7 @@ export async function logIn(
   host: Host,
   options: ConnectionOptions,
   startup: Record<string, string>,
-): Promise<Client> {
+): Promise<PgClient> {
   const canBind = socket instanceof TLSSocket && options.channelBinding !== "disable";
   if (options.keepAliveMs !== undefined) socket.setKeepAlive(true, options.keepAliveMs);
   // pg expects to open the socket itself.
@@ -42,7 +42,7 @@ export async function logIn(
       if (password) return password;
       throw new Error("the server asks for a password, and none is given");
     },
-  }) as Client;
+  }) as PgClient;
   client.getStartupConf = () => ({ user: options.user, database: options.database, ...startup });
   // A lost connection also fails its statement. Without a listener it would end the process.
   client.on("error", () => {});
@@ -57,7 +57,7 @@ export async function logIn(
 
 /** Rejects, before any password is sent, if the server asks for less proof than is required. */
 function watchAuthentication(
-  { connection }: Client,
+  { connection }: PgClient,
   { authMethods, channelBinding }: ConnectionOptions,
   canBind: boolean,
 ): Promise<never> {

@@ -1,6 +1,6 @@
 import pg from "pg";
 import type { ConnectionOptions } from "../connection-string/options.js";
-import type { Client } from "./log-in.js";
+import type { PgClient } from "./log-in.js";
 
 /** Settings that change what a statement means or how its result is written. */
 const PINNED: Readonly<Record<string, string>> = {
@@ -44,7 +44,7 @@ export function startupParameters(options: ConnectionOptions): Record<string, st
  * the result is the SQL that each transaction must run first. It is empty on a default server.
  */
 export async function applySettings(
-  client: Client,
+  client: PgClient,
   options: ConnectionOptions,
   pooled: boolean,
 ): Promise<string> {
@@ -65,7 +65,7 @@ export async function applySettings(
 
 /** The connection string's settings that this server takes, as it spells their values. */
 async function chosenSettings(
-  client: Client,
+  client: PgClient,
   { settings, warn }: ConnectionOptions,
 ): Promise<Record<string, string>> {
   const chosen: Record<string, string> = {};

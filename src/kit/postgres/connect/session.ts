@@ -2,14 +2,14 @@ import type { Socket } from "node:net";
 import { TLSSocket } from "node:tls";
 import pg from "pg";
 import { type Host, socketPath } from "../connection-string/hosts.js";
-import type { ConnectionOptions, Target } from "../connection-string/options.js";
-import { type Client, logIn } from "./log-in.js";
+import type { ConnectionOptions, TargetSessionAttrs } from "../connection-string/options.js";
+import { logIn, type PgClient } from "./log-in.js";
 import { applySettings, startupParameters } from "./session-settings.js";
 import { type Encryption, openSocket, TlsError } from "./socket.js";
 
 /** A connection that is logged in and set up. */
 export interface Session {
-  readonly client: Client;
+  readonly client: PgClient;
   /** A pooler such as PgBouncer is in between, so each transaction may reach another process. */
   readonly pooled: boolean;
   /** SQL that each transaction must run first, or "". */
@@ -17,17 +17,17 @@ export interface Session {
   /** The role or the database may open no more connections. */
   readonly tookLastSlot: boolean;
   /** Another socket to the same address, protected in the same way. */
-  openTwin(signal: AbortSignal): Promise<Socket>;
+  openCancelSocket(signal: AbortSignal): Promise<Socket>;
 }
 
-interface Facts {
+interface ServerFacts {
   readonly pid: number;
   readonly standby: boolean;
   readonly readOnly: boolean;
   readonly encoding: string;
 }
 
-const FACTS = `
+const SERVER_FACTS = `
   SELECT pg_backend_pid() AS pid, pg_is_in_recovery() AS standby,
     current_setting('transaction_read_only') = 'on' AS "readOnly", getdatabaseencoding() AS encoding`;
 const TOOK_LAST_SLOT = `
@@ -40,19 +40,19 @@ const TOOK_LAST_SLOT = `
         SELECT count(*) FROM pg_stat_activity WHERE datid = d.oid AND usesysid IS NOT NULL))`;
 
 // Too many connections, starting up, and no such database: encryption has no part in these.
-const SAME_EITHER_WAY = ["53300", "57P03", "3D000"];
+const UNRELATED_TO_TLS = ["53300", "57P03", "3D000"];
 
 /** Connects to one address, with TLS or without in the order that sslmode gives. */
 export async function openSession(
   host: Host,
-  target: Target,
+  target: TargetSessionAttrs,
   options: ConnectionOptions,
   signal: AbortSignal,
 ): Promise<Session> {
   const client = await negotiate(host, options, signal);
   const socket = client.connection.stream;
   try {
-    const [facts] = (await client.query<Facts>(FACTS)).rows as [Facts];
+    const [facts] = (await client.query<ServerFacts>(SERVER_FACTS)).rows as [ServerFacts];
     if (!suits(target, facts)) throw new Error(`the server is not ${target}`);
     if (facts.encoding !== "UTF8")
       options.warn("client_encoding", `the database is in ${facts.encoding}; use one in UTF8`);
@@ -64,7 +64,7 @@ export async function openSession(
       pooled,
       localSettings: await applySettings(client, options, pooled),
       tookLastSlot: !pooled && (await tookLastSlot(client)),
-      openTwin: (twinSignal) => openSocket(host, encryption, options.tls, twinSignal),
+      openCancelSocket: (cancelSignal) => openSocket(host, encryption, options.tls, cancelSignal),
     };
   } catch (error) {
     void client.end();
@@ -72,7 +72,7 @@ export async function openSession(
   }
 }
 
-function suits(target: Target, { standby, readOnly }: Facts): boolean {
+function suits(target: TargetSessionAttrs, { standby, readOnly }: ServerFacts): boolean {
   if (target === "any") return true;
   if (target === "read-write" || target === "read-only") {
     return readOnly === (target === "read-only");
@@ -80,7 +80,7 @@ function suits(target: Target, { standby, readOnly }: Facts): boolean {
   return standby === (target !== "primary");
 }
 
-async function tookLastSlot(client: Client): Promise<boolean> {
+async function tookLastSlot(client: PgClient): Promise<boolean> {
   try {
     return (await client.query(TOOK_LAST_SLOT)).rows.length > 0;
   } catch (error) {
@@ -94,9 +94,9 @@ async function negotiate(
   host: Host,
   options: ConnectionOptions,
   signal: AbortSignal,
-): Promise<Client> {
+): Promise<PgClient> {
   let encrypted = false;
-  async function attempt(encryption: Encryption, commandLine?: string): Promise<Client> {
+  async function attempt(encryption: Encryption, commandLine?: string): Promise<PgClient> {
     const socket = await openSocket(host, encryption, options.tls, signal);
     encrypted = socket instanceof TLSSocket;
     const startup = { ...startupParameters(options), ...(commandLine && { options: commandLine }) };
@@ -113,7 +113,7 @@ async function negotiate(
     return await attempt(first, options.commandLine);
   } catch (error) {
     const refused =
-      error instanceof pg.DatabaseError && !SAME_EITHER_WAY.includes(error.code ?? "");
+      error instanceof pg.DatabaseError && !UNRELATED_TO_TLS.includes(error.code ?? "");
     const otherWayMayWork =
       error instanceof TlsError || (refused && encrypted !== (second === "tls"));
     if (second === undefined || !otherWayMayWork) throw error;

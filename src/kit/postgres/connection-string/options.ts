@@ -14,13 +14,13 @@ import { gatherParameters, inHome } from "./sources.js";
 import { readTlsOptions, type TlsOptions } from "./tls-options.js";
 
 const TARGETS = ["any", "read-write", "read-only", "primary", "standby", "prefer-standby"] as const;
-export type Target = (typeof TARGETS)[number];
+export type TargetSessionAttrs = (typeof TARGETS)[number];
 
 /** What DATABASE_URL and the PG* variables ask for. */
 export interface ConnectionOptions {
   readonly hosts: readonly Host[];
   readonly shuffleHosts: boolean;
-  readonly target: Target;
+  readonly target: TargetSessionAttrs;
   readonly user: string;
   readonly database: string;
   password(host: Host): string | undefined;

@@ -5,6 +5,7 @@ import {
   type SecureContext,
   type SecureContextOptions,
 } from "node:tls";
+import { MAIN_CA_BUNDLES } from "../../../common/system-cas.js";
 import { causeOf, StartupError } from "../../core/errors.js";
 import { type ParameterReader, wrongParameter } from "./reader.js";
 import { inHome, readNamedFile } from "./sources.js";
@@ -27,7 +28,6 @@ const ATTEMPTS: Readonly<Record<string, TlsOptions["attempts"]>> = {
   prefer: ["tls-if-offered", "cleartext"],
 };
 const VERSIONS = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"] as const;
-const SYSTEM_BUNDLES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"];
 
 export function readTlsOptions(read: ParameterReader, env: NodeJS.ProcessEnv): TlsOptions {
   const usual = (name: string): string | undefined =>
@@ -94,7 +94,7 @@ function pemBlocks(parameter: string, file: string, label: string): string[] {
 /** The operating system's CAs, which libpq trusts, and Node's. */
 function systemRoots(env: NodeJS.ProcessEnv): string[] {
   const files = [env.SSL_CERT_FILE, process.env.NODE_EXTRA_CA_CERTS].filter((file) => !!file);
-  const system = env.SSL_CERT_FILE ? [] : SYSTEM_BUNDLES;
+  const system = env.SSL_CERT_FILE ? [] : MAIN_CA_BUNDLES;
   return [...files, ...system]
     .flatMap((file) => (file && existsSync(file) ? readNamedFile("sslrootcert", file) : []))
     .concat(rootCertificates);

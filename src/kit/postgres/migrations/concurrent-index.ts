@@ -10,7 +10,7 @@ export type IndexPlan =
   /** The rest is quick, and runs in the transaction that records the step. */
   | { readonly next: "finish"; readonly sql: string };
 
-interface Target {
+interface IndexedTable {
   readonly table: string;
   readonly hasRows: boolean;
   readonly name: string;
@@ -21,7 +21,7 @@ interface Target {
 }
 
 // The table, then its partitions. Autovacuum has no user, and gives way to a build by itself.
-const TARGETS = `
+const INDEXED_TABLES = `
   SELECT (pg_identify_object('pg_class'::regclass, t.oid, 0)).identity AS "table",
     pg_relation_size(t.oid) > 0 AS "hasRows", quote_ident(wanted.name) AS name,
     (pg_identify_object('pg_class'::regclass, i.indexrelid, 0)).identity AS existing,
@@ -48,13 +48,13 @@ const TARGETS = `
  * which does not wait for other sessions' old snapshots as a concurrent one does.
  */
 export async function planIndex(database: Queryable, index: IndexDefinition): Promise<IndexPlan> {
-  const targets = await database.query<Target>(TARGETS, [index.table, index.name]);
-  const [whole] = targets as [Target];
+  const tables = await database.query<IndexedTable>(INDEXED_TABLES, [index.table, index.name]);
+  const [whole] = tables as [IndexedTable];
   const create = `CREATE ${index.unique ? "UNIQUE " : ""}INDEX`;
   if (whole.valid) return { next: "finish", sql: "" };
-  if (targets.some(({ busy }) => busy)) return { next: "wait" };
+  if (tables.some(({ busy }) => busy)) return { next: "wait" };
 
-  const slow = targets.find(({ hasRows, valid }) => hasRows && !valid);
+  const slow = tables.find(({ hasRows, valid }) => hasRows && !valid);
   if (slow === undefined) {
     const drop = whole.existing === null ? "" : `DROP INDEX ${whole.existing};`;
     return {

@@ -1,6 +1,6 @@
 import type { Timings } from "../../../gen/caller/v1/caller_pb.js";
 import type { Plain, RequestContext } from "../../../kit/index.js";
-import type { Target } from "./target.js";
+import type { CallTarget } from "./target.js";
 
 export type CallTimings = Plain<Timings>;
 
@@ -17,7 +17,7 @@ export interface Fetched {
 }
 
 /** Sends the GET and follows redirects. Rejects with a DomainError. */
-export type Fetcher = (target: Target, context: RequestContext) => Promise<Fetched>;
+export type Fetcher = (target: CallTarget, context: RequestContext) => Promise<Fetched>;
 
 /** One call, as it is logged. This is also the journal's format: see docs/internals/journal.md. */
 export interface CallRecord extends Fetched {

@@ -1,3 +1,4 @@
+import { stripBrackets } from "../../../common/addresses.js";
 import { DomainError } from "../../../kit/index.js";
 
 export const MAX_URL_BYTES = 8192;
@@ -9,7 +10,7 @@ const NOT_TEXT = /[\p{Cc}\p{Cs}]/u;
 const PASSWORD = /^([a-z][a-z\d+.-]*:\/\/[^/?#:]*):[^/?#]*@/i;
 
 /** A URL that may be fetched. */
-export interface Target {
+export interface CallTarget {
   /** Holds the password, if there is one. Never show or store it. */
   readonly url: URL;
   /** The URL as it was given, with any password masked. */
@@ -19,7 +20,7 @@ export interface Target {
 }
 
 /** Checks a URL from a client. No error repeats the URL, since it may hold a password. */
-export function parseTarget(given: string): Target {
+export function parseTarget(given: string): CallTarget {
   const text = given.trim();
   if (text === "") throw invalidUrl("is required");
   if (Buffer.byteLength(text) > MAX_URL_BYTES) {
@@ -42,14 +43,13 @@ export function maskPassword(url: string): string {
 
 /** Lower case and ASCII, without the brackets of an IPv6 address or the final dot of a name. */
 export function hostOf({ hostname }: URL): string {
-  if (hostname.startsWith("[")) return hostname.slice(1, -1);
-  return hostname.endsWith(".") ? hostname.slice(0, -1) : hostname;
+  return hostname.endsWith(".") ? hostname.slice(0, -1) : stripBrackets(hostname);
 }
 
 /** A bare name or address as `hostOf` spells it, or undefined if the text is neither. */
 export function normalizeHost(text: string): string | undefined {
   if (/[\s/\\?#@]/.test(text) || NOT_TEXT.test(text)) return undefined;
-  const bare = text.replace(/^\[(.*)\]$/, "$1");
+  const bare = stripBrackets(text);
   const url = URL.parse(`http://${bare.includes(":") ? `[${bare}]` : bare}/`);
   return url === null ? undefined : hostOf(url);
 }

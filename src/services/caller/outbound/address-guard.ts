@@ -1,5 +1,6 @@
 import { isIP } from "node:net";
 import ipaddr from "ipaddr.js";
+import { parseCidr, stripBrackets } from "../../../common/addresses.js";
 
 type Address = ipaddr.IPv4 | ipaddr.IPv6;
 type Range = [Address, number];
@@ -79,14 +80,16 @@ function lastFourBytes(address: Address): Address {
 function parseAddress(text: string): Address {
   // Through URL, because ipaddr.js reads `::1.2.3.4` as `::ffff:1.2.3.4`.
   return ipaddr.parse(
-    text.includes(":") ? new URL(`http://[${text}]`).hostname.slice(1, -1) : text,
+    text.includes(":") ? stripBrackets(new URL(`http://[${text}]`).hostname) : text,
   );
 }
 
+/** A range of IPv4-mapped addresses becomes the IPv4 range that it stands for. */
 function parseRange(text: string): Range {
-  const [base = "", length] = text.split("/");
-  const address = parseAddress(base);
-  const bits = Number(length ?? (address.kind() === "ipv4" ? 32 : 128));
+  const cidr = parseCidr(text);
+  if (cidr === undefined) throw new Error(`${text} is not an address range`);
+  const address = parseAddress(cidr.address);
+  const bits = cidr.prefixLength;
   const mapped = address instanceof ipaddr.IPv6 && address.isIPv4MappedAddress();
   return mapped && bits > 96 ? [lastFourBytes(address), bits - 96] : [address, bits];
 }

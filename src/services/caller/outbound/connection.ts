@@ -44,7 +44,7 @@ export interface ReplyListener {
 }
 
 /** A socket that the dialer opened for one origin. It carries one request at a time. */
-export interface Connection {
+export interface OutboundConnection {
   readonly origin: string;
   readonly socket: Socket;
   /** Unix seconds; 0 without TLS. */
@@ -58,7 +58,8 @@ export interface Connection {
   destroy(): void;
 }
 
-export interface ConnectionOptions extends Pick<Connection, "origin" | "socket" | "tlsExpiresAt"> {
+export interface OutboundConnectionOptions
+  extends Pick<OutboundConnection, "origin" | "socket" | "tlsExpiresAt"> {
   /** Called at most once, since a connection with such a reply is not used again. */
   readonly onDoubtfulReply: () => void;
 }

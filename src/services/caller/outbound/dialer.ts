@@ -2,9 +2,9 @@ import { isIP, type Socket } from "node:net";
 import type { SecureContext } from "node:tls";
 import { addressNotAllowed, targetUnreachable } from "../domain/errors.js";
 import { hostOf } from "../domain/target.js";
-import type { Flight } from "./flight.js";
+import type { CallDeadline } from "./call-deadline.js";
 import type { Resolver } from "./resolver.js";
-import { openTcp, startTls, WeakDh } from "./socket-steps.js";
+import { openTcp, startTls, WeakDhError } from "./socket-steps.js";
 import { createClientContext } from "./trust.js";
 import { openTunnel } from "./tunnel.js";
 import { portOf } from "./url-parts.js";
@@ -28,9 +28,9 @@ interface Attempt extends Route {
 
 export interface Dialer {
   /** Opens a socket that is ready for a request to the route's URL. */
-  dial(route: Route, flight: Flight): Promise<Socket>;
+  dial(route: Route, deadline: CallDeadline): Promise<Socket>;
   /** A proxy picks the address itself, so all of the name's addresses must pass the guard. */
-  checkForProxy(url: URL, flight: Flight): Promise<void>;
+  checkForProxy(url: URL, deadline: CallDeadline): Promise<void>;
 }
 
 /** The only place that opens sockets. It dials the very addresses that it checked, never a name. */
@@ -45,17 +45,21 @@ export function createDialer({ resolver, allowsAddress, trusted }: DialerOptions
     return context;
   }
 
-  async function addressesOf(url: URL, peer: string, flight: Flight): Promise<readonly string[]> {
+  async function addressesOf(
+    url: URL,
+    peer: string,
+    deadline: CallDeadline,
+  ): Promise<readonly string[]> {
     const host = hostOf(url);
     if (isIP(host) !== 0) return [host];
-    const addresses = await flight.run<readonly string[]>((resolve, reject) => {
+    const addresses = await deadline.run<readonly string[]>((resolve, reject) => {
       resolver(url.hostname).then(resolve, (error: NodeJS.ErrnoException) =>
         reject(targetUnreachable(`look-up of ${peer}: ${error.code ?? error.message}`)),
       );
       // Other calls may share the look-up, so it is left to end by itself.
       return () => {};
     });
-    flight.endPhase("dnsMs");
+    deadline.endPhase("dnsMs");
     if (addresses.length === 0) throw targetUnreachable(`look-up of ${peer}: no such host`);
     return addresses;
   }
@@ -63,48 +67,52 @@ export function createDialer({ resolver, allowsAddress, trusted }: DialerOptions
   async function secured(
     socket: Socket,
     { url, offerHttp2, offerDh }: Attempt,
-    flight: Flight,
+    deadline: CallDeadline,
   ): Promise<Socket> {
-    flight.endPhase("connectMs");
+    deadline.endPhase("connectMs");
     if (url.protocol !== "https:") return socket;
-    const secure = await flight.run(startTls(socket, hostOf(url), contextOf(offerDh), offerHttp2));
-    flight.endPhase("tlsMs");
+    const secure = await deadline.run(
+      startTls(socket, hostOf(url), contextOf(offerDh), offerHttp2),
+    );
+    deadline.endPhase("tlsMs");
     return secure;
   }
 
-  async function dialDirect(attempt: Attempt, flight: Flight): Promise<Socket> {
+  async function dialDirect(attempt: Attempt, deadline: CallDeadline): Promise<Socket> {
     const { url } = attempt;
-    const addresses = (await addressesOf(url, url.hostname, flight)).filter(allowsAddress);
+    const addresses = (await addressesOf(url, url.hostname, deadline)).filter(allowsAddress);
     if (addresses.length === 0) throw addressNotAllowed(hostOf(url));
-    const tcp = await flight.run(openTcp(addresses, portOf(url), url.host));
-    return secured(tcp, attempt, flight);
+    const tcp = await deadline.run(openTcp(addresses, portOf(url), url.host));
+    return secured(tcp, attempt, deadline);
   }
 
   // The operator chose the proxy, so the guard does not apply to its own address.
-  async function dialProxy(attempt: Attempt, proxy: URL, flight: Flight): Promise<Socket> {
+  async function dialProxy(attempt: Attempt, proxy: URL, deadline: CallDeadline): Promise<Socket> {
     const { url } = attempt;
-    const addresses = await addressesOf(proxy, "the proxy", flight);
-    const tcp = await flight.run(openTcp(addresses, portOf(proxy), "the proxy"));
-    const socket = await secured(tcp, { ...attempt, url: proxy, offerHttp2: false }, flight);
+    const addresses = await addressesOf(proxy, "the proxy", deadline);
+    const tcp = await deadline.run(openTcp(addresses, portOf(proxy), "the proxy"));
+    const socket = await secured(tcp, { ...attempt, url: proxy, offerHttp2: false }, deadline);
     if (url.protocol !== "https:") return socket;
-    await flight.run(openTunnel(socket, proxy, url));
-    return secured(socket, attempt, flight);
+    await deadline.run(openTunnel(socket, proxy, url));
+    return secured(socket, attempt, deadline);
   }
 
-  function open(attempt: Attempt, flight: Flight): Promise<Socket> {
+  function open(attempt: Attempt, deadline: CallDeadline): Promise<Socket> {
     const { proxy } = attempt;
-    return proxy === undefined ? dialDirect(attempt, flight) : dialProxy(attempt, proxy, flight);
+    return proxy === undefined
+      ? dialDirect(attempt, deadline)
+      : dialProxy(attempt, proxy, deadline);
   }
 
   return {
     // Go offers no Diffie-Hellman, so it never meets a weak group. Some servers have nothing else.
-    dial: (route, flight) =>
-      open({ ...route, offerDh: true }, flight).catch((error) => {
-        if (!(error instanceof WeakDh)) throw error;
-        return open({ ...route, offerDh: false }, flight);
+    dial: (route, deadline) =>
+      open({ ...route, offerDh: true }, deadline).catch((error) => {
+        if (!(error instanceof WeakDhError)) throw error;
+        return open({ ...route, offerDh: false }, deadline);
       }),
-    async checkForProxy(url, flight) {
-      const addresses = await addressesOf(url, url.hostname, flight);
+    async checkForProxy(url, deadline) {
+      const addresses = await addressesOf(url, url.hostname, deadline);
       if (!addresses.every(allowsAddress)) throw addressNotAllowed(hostOf(url));
     },
   };

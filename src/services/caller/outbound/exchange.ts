@@ -1,7 +1,7 @@
 import { createGunzip, type Gunzip } from "node:zlib";
 import { bodyBroken, bodyTooLarge, targetUnreachable } from "../domain/errors.js";
-import type { Connection, NoReply, ReplyHead, ReplyListener } from "./connection.js";
-import type { Flight } from "./flight.js";
+import type { CallDeadline } from "./call-deadline.js";
+import type { NoReply, OutboundConnection, ReplyHead, ReplyListener } from "./connection.js";
 import type { Pool } from "./pool.js";
 
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
@@ -19,9 +19,9 @@ export interface Answer {
 }
 
 export interface ExchangeOptions {
-  readonly connection: Connection;
+  readonly connection: OutboundConnection;
   readonly pool: Pool;
-  readonly flight: Flight;
+  readonly deadline: CallDeadline;
   readonly maxBodyBytes: number;
   readonly resolve: (outcome: Answer | NoReply) => void;
   readonly reject: (error: Error) => void;
@@ -45,7 +45,7 @@ export class Exchange implements ReplyListener {
 
   onHead({ statusCode, length, contentType, contentEncoding, location }: ReplyHead): void {
     if (this.#over) return;
-    this.#options.flight.endPhase("firstByteMs");
+    this.#options.deadline.endPhase("firstByteMs");
     this.#statusCode = statusCode;
     this.#contentType = contentType;
     if (statusCode === 0) {
@@ -111,7 +111,7 @@ export class Exchange implements ReplyListener {
   #succeed(): void {
     if (this.#over) return;
     this.stop();
-    this.#options.flight.endPhase("transferMs");
+    this.#options.deadline.endPhase("transferMs");
     this.#options.resolve({
       kind: "answer",
       statusCode: this.#statusCode,

@@ -1,7 +1,7 @@
 import { hostNotAllowed, targetUnreachable } from "../domain/errors.js";
 import type { Fetcher } from "../domain/ports.js";
 import { hostOf, printable } from "../domain/target.js";
-import { Flight } from "./flight.js";
+import { CallDeadline } from "./call-deadline.js";
 import { firstHop, nextHop, refererOf, shownUrl } from "./hop.js";
 import { createSender, type SenderOptions } from "./sender.js";
 import { basicAuthOf } from "./url-parts.js";
@@ -29,13 +29,13 @@ export function createFetcher(options: FetcherOptions): Outbound {
   const sender = createSender(options, () => (doubtfulReplies += 1));
 
   const fetch: Fetcher = async (target, context) => {
-    const flight = new Flight(timeoutMs, context);
+    const deadline = new CallDeadline(timeoutMs, context);
     try {
       let hop = firstHop(target);
       let authorization = basicAuthOf(hop.url);
       let referer: string | undefined;
       for (let redirectCount = 0; redirectCount <= MAX_REDIRECTS; redirectCount++) {
-        const answer = await sender.send(hop, { authorization, referer }, flight);
+        const answer = await sender.send(hop, { authorization, referer }, deadline);
         if (answer.location === "") {
           return {
             statusCode: answer.statusCode,
@@ -43,7 +43,7 @@ export function createFetcher(options: FetcherOptions): Outbound {
             finalUrl: shownUrl(hop),
             redirectCount,
             contentType: printable(answer.contentType, MAX_CONTENT_TYPE_LENGTH),
-            timings: flight.timings,
+            timings: deadline.timings,
             tlsExpiresAt: answer.tlsExpiresAt,
           };
         }
@@ -56,7 +56,7 @@ export function createFetcher(options: FetcherOptions): Outbound {
       }
       throw targetUnreachable(`more than ${MAX_REDIRECTS} redirects in a row`);
     } finally {
-      flight.end();
+      deadline.end();
     }
   };
 

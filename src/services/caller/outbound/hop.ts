@@ -1,6 +1,6 @@
 import { toDomainError } from "../../../kit/index.js";
 import { targetUnreachable } from "../domain/errors.js";
-import { MAX_URL_BYTES, parseTarget, type Target } from "../domain/target.js";
+import { type CallTarget, MAX_URL_BYTES, parseTarget } from "../domain/target.js";
 import { escapeByte, escapePath, portOf, removeDotSegments } from "./url-parts.js";
 
 const URL_PARTS = /^([a-z][a-z\d+.-]*:)?(?:\/\/([^/?#]*))?([^?#]*)(\?[^#]*)?(#.*)?$/is;
@@ -23,7 +23,7 @@ export interface Hop {
   readonly fragment: string;
 }
 
-export function firstHop({ url, shown }: Target): Hop {
+export function firstHop({ url, shown }: CallTarget): Hop {
   const bytes = NOT_ASCII.test(shown) ? Buffer.from(shown).toString("latin1") : shown;
   const [, , authority = "", path = "", query = "", fragment = ""] = URL_PARTS.exec(bytes) ?? [];
   return {
@@ -59,7 +59,7 @@ function resolve(from: Hop, location: string): Hop {
       fragment,
     };
   }
-  if (scheme !== undefined) return resolve(from, asBrowserReads(from, location));
+  if (scheme !== undefined) return resolve(from, resolveLikeBrowser(from, location));
 
   // To Go, three slashes start a path and not an empty host.
   const relative = escapePath(location.startsWith("///") ? `//${given}` : given);
@@ -70,7 +70,7 @@ function resolve(from: Hop, location: string): Hop {
 }
 
 /** Go refuses `http:/path` and `https:host`. We read them as a browser does. */
-function asBrowserReads(from: Hop, location: string): string {
+function resolveLikeBrowser(from: Hop, location: string): string {
   // The URL parser takes quadratic time over a long host, and no deadline can interrupt it.
   checkLength(location);
   const ascii = (bytes: string): string => bytes.replace(/[\x80-\xff]/g, escapeByte);
@@ -116,7 +116,7 @@ function hostHeader(url: URL, authority: string): string {
   return lower === url.host || lower === `${url.hostname}:${portOf(url)}` ? typed : url.host;
 }
 
-function checked(scheme: string, authority: string): Target {
+function checked(scheme: string, authority: string): CallTarget {
   try {
     return parseTarget(`${scheme}//${Buffer.from(authority, "latin1").toString()}/`);
   } catch (error) {

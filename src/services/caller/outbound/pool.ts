@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
 import { TLSSocket } from "node:tls";
-import type { Connection } from "./connection.js";
+import type { OutboundConnection } from "./connection.js";
 import { Http1Connection } from "./http1/connection.js";
 import { Http2Connection } from "./http2/connection.js";
 
@@ -12,17 +12,17 @@ const IDLE_SWEEPS = 6;
 
 export interface Pool {
   /** Makes a connection of a new socket. It is in use until it is released. */
-  adopt(origin: string, socket: Socket): Connection;
+  adopt(origin: string, socket: Socket): OutboundConnection;
   /** The idle connection to an origin that was used last, as it is the least likely to be closed. */
-  take(origin: string): Connection | undefined;
-  release(connection: Connection): void;
+  take(origin: string): OutboundConnection | undefined;
+  release(connection: OutboundConnection): void;
   close(): void;
 }
 
 export function createPool(onDoubtfulReply: () => void): Pool {
-  const byOrigin = new Map<string, Connection[]>();
+  const byOrigin = new Map<string, OutboundConnection[]>();
   /** Oldest first, each with the number of sweeps there had been when it was released. */
-  const idleSince = new Map<Connection, number>();
+  const idleSince = new Map<OutboundConnection, number>();
   let sweeps = 0;
   let closed = false;
 
@@ -33,7 +33,7 @@ export function createPool(onDoubtfulReply: () => void): Pool {
     }
   }, SWEEP_MS).unref();
 
-  function remove(connection: Connection): void {
+  function remove(connection: OutboundConnection): void {
     if (!idleSince.delete(connection)) return;
     const idle = byOrigin.get(connection.origin) ?? [];
     if (idle.at(-1) === connection) idle.pop();
@@ -41,7 +41,7 @@ export function createPool(onDoubtfulReply: () => void): Pool {
     if (idle.length === 0) byOrigin.delete(connection.origin);
   }
 
-  function evict(connection: Connection): void {
+  function evict(connection: OutboundConnection): void {
     remove(connection);
     connection.destroy();
   }
@@ -74,7 +74,8 @@ export function createPool(onDoubtfulReply: () => void): Pool {
       if (idle === undefined) byOrigin.set(connection.origin, [connection]);
       else idle.push(connection);
       idleSince.set(connection, sweeps);
-      if (idleSince.size > MAX_IDLE_CONNECTIONS) evict(idleSince.keys().next().value as Connection);
+      if (idleSince.size > MAX_IDLE_CONNECTIONS)
+        evict(idleSince.keys().next().value as OutboundConnection);
     },
     close() {
       closed = true;

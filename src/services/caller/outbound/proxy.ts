@@ -1,4 +1,5 @@
 import { isIP } from "node:net";
+import { parseCidr } from "../../../common/addresses.js";
 import { targetUnreachable } from "../domain/errors.js";
 import { hostOf, normalizeHost } from "../domain/target.js";
 import { inRange } from "./address-guard.js";
@@ -41,9 +42,10 @@ function parseProxy(text: string): URL | "unusable" | undefined {
 
 function parseExemption(entry: string): Exemption {
   if (entry === "*") return () => true;
-  const [, base = "", bits] = /^([^%]+)\/(\d+)$/.exec(entry) ?? [];
-  if (isIP(base) !== 0 && Number(bits) <= (isIP(base) === 4 ? 32 : 128)) {
-    return (host) => isIP(host) !== 0 && inRange(host, entry);
+  // Go accepts any number of leading zeros in a prefix length.
+  const range = entry.replace(/\/0+(?=\d)/, "/");
+  if (range.includes("/") && parseCidr(range) !== undefined) {
+    return (host) => isIP(host) !== 0 && inRange(host, range);
   }
   const [, pattern = entry, onlyPort] = /^([^:]+|\[.+\]):(\d+)$/.exec(entry) ?? [];
   const name = normalizeHost(pattern.replace(/^\*?\./, ""));

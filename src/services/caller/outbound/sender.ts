@@ -1,9 +1,9 @@
 import { DomainError } from "../../../kit/index.js";
 import { targetUnreachable } from "../domain/errors.js";
-import type { Connection, NoReply, Request } from "./connection.js";
+import type { CallDeadline } from "./call-deadline.js";
+import type { NoReply, OutboundConnection, Request } from "./connection.js";
 import { createDialer, type DialerOptions, type Route } from "./dialer.js";
 import { type Answer, Exchange } from "./exchange.js";
-import type { Flight } from "./flight.js";
 import { type Hop, requestTarget } from "./hop.js";
 import { createPool } from "./pool.js";
 import { createProxyChooser } from "./proxy.js";
@@ -19,7 +19,7 @@ export interface Sender {
   send(
     hop: Hop,
     headers: Pick<Request, "authorization" | "referer">,
-    flight: Flight,
+    deadline: CallDeadline,
   ): Promise<Answer>;
   close(): void;
 }
@@ -33,30 +33,38 @@ export function createSender(options: SenderOptions, onDoubtfulReply: () => void
   const dialer = createDialer(options);
   const pool = createPool(onDoubtfulReply);
 
-  function exchange(connection: Connection, request: Request, flight: Flight): Promise<Outcome> {
+  function exchange(
+    connection: OutboundConnection,
+    request: Request,
+    deadline: CallDeadline,
+  ): Promise<Outcome> {
     // A call that is over never starts the step, and nothing else would close its connection.
-    if (flight.aborted) connection.destroy();
-    return flight.run((resolve, reject) => {
-      const listener = new Exchange({ connection, pool, flight, maxBodyBytes, resolve, reject });
+    if (deadline.aborted) connection.destroy();
+    return deadline.run((resolve, reject) => {
+      const listener = new Exchange({ connection, pool, deadline, maxBodyBytes, resolve, reject });
       connection.get(request, listener);
       return () => listener.stop();
     });
   }
 
-  async function dialAndSend(route: Route, request: Request, flight: Flight): Promise<Outcome> {
-    const socket = await dialer.dial(route, flight);
-    return exchange(pool.adopt(route.url.origin, socket), request, flight);
+  async function dialAndSend(
+    route: Route,
+    request: Request,
+    deadline: CallDeadline,
+  ): Promise<Outcome> {
+    const socket = await dialer.dial(route, deadline);
+    return exchange(pool.adopt(route.url.origin, socket), request, deadline);
   }
 
   /** Node refuses some HTTP/2 replies that Go reads, such as one with a `keep-alive` header. */
   async function fallBack(
     route: Route,
     request: Request,
-    flight: Flight,
+    deadline: CallDeadline,
     why: string,
   ): Promise<Outcome> {
     try {
-      return await dialAndSend({ ...route, offerHttp2: false }, request, flight);
+      return await dialAndSend({ ...route, offerHttp2: false }, request, deadline);
     } catch (error) {
       // A target without HTTP/1.1 fails here too, but its fault is the first one.
       const unreachable = error instanceof DomainError && error.reason === "TARGET_UNREACHABLE";
@@ -65,10 +73,10 @@ export function createSender(options: SenderOptions, onDoubtfulReply: () => void
   }
 
   return {
-    async send(hop, { authorization, referer }, flight) {
+    async send(hop, { authorization, referer }, deadline) {
       const { url, authority } = hop;
       const proxy = proxyFor(url);
-      if (proxy !== undefined) await dialer.checkForProxy(url, flight);
+      if (proxy !== undefined) await dialer.checkForProxy(url, deadline);
       // An https request goes through a tunnel, so only an http one is addressed to the proxy.
       const toProxy = proxy !== undefined && url.protocol === "http:";
       const request: Request = {
@@ -81,14 +89,14 @@ export function createSender(options: SenderOptions, onDoubtfulReply: () => void
 
       const idle = pool.take(url.origin);
       // The target may close an idle connection just as we use it. That earns a try on a new one.
-      const onIdle = idle && (await exchange(idle, request, flight));
+      const onIdle = idle && (await exchange(idle, request, deadline));
       if (onIdle?.kind === "answer") return onIdle;
 
       const route: Route = { url, proxy, offerHttp2: true };
-      let outcome = await dialAndSend(route, request, flight);
-      if (outcome.kind === "refused") outcome = await dialAndSend(route, request, flight);
+      let outcome = await dialAndSend(route, request, deadline);
+      if (outcome.kind === "refused") outcome = await dialAndSend(route, request, deadline);
       if (outcome.kind === "needsHttp1") {
-        outcome = await fallBack(route, request, flight, outcome.cause);
+        outcome = await fallBack(route, request, deadline, outcome.cause);
       }
       if (outcome.kind === "answer") return outcome;
       throw targetUnreachable(outcome.cause);

@@ -1,7 +1,7 @@
 import { connect, isIP, type Socket } from "node:net";
 import { connect as connectTls, type SecureContext, type TLSSocket } from "node:tls";
 import { targetUnreachable } from "../domain/errors.js";
-import type { Step } from "./flight.js";
+import type { Step } from "./call-deadline.js";
 
 const NEXT_ADDRESS_MS = 250;
 // A name may have hundreds of addresses, and each attempt holds a socket.
@@ -15,7 +15,7 @@ const WEAK_DH_CODES = [
 ];
 
 /** The server chose a cipher with finite-field Diffie-Hellman, and a group too small to be safe. */
-export class WeakDh extends Error {}
+export class WeakDhError extends Error {}
 
 /** Connects to the first address that answers. One that is slow gets company after 250 ms. */
 export function openTcp(addresses: readonly string[], port: number, peer: string): Step<Socket> {
@@ -99,7 +99,9 @@ export function startTls(
       // OpenSSL's `message` is a line of its own source locations; `reason` is the readable part.
       const cause = `TLS with ${host}: ${error.reason ?? error.message}`;
       reject(
-        WEAK_DH_CODES.includes(error.code ?? "") ? new WeakDh(cause) : targetUnreachable(cause),
+        WEAK_DH_CODES.includes(error.code ?? "")
+          ? new WeakDhError(cause)
+          : targetUnreachable(cause),
       );
     });
     return stop;

@@ -2,18 +2,9 @@ import { constants } from "node:crypto";
 import { readdirSync, readFileSync, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import tls, { type SecureContext } from "node:tls";
+import { ALL_CA_BUNDLES, CA_FOLDERS } from "../../../common/system-cas.js";
 import { causeOf, type Logger } from "../../../kit/index.js";
 
-// Where Linux distributions and the BSDs keep their CAs. Of the bundles, the first one found counts.
-const SYSTEM_BUNDLES = [
-  "/etc/ssl/certs/ca-certificates.crt",
-  "/etc/pki/tls/certs/ca-bundle.crt",
-  "/etc/ssl/ca-bundle.pem",
-  "/etc/pki/tls/cacert.pem",
-  "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",
-  "/etc/ssl/cert.pem",
-];
-const SYSTEM_FOLDERS = ["/etc/ssl/certs", "/etc/pki/tls/certs"];
 const CERTIFICATE = /-----BEGIN (TRUSTED |X509 )?CERTIFICATE-----[^-]+-----END \1CERTIFICATE-----/g;
 
 /** The TLS settings of every outbound connection. `ca` is all that they trust. */
@@ -46,12 +37,12 @@ export function readTrustedCertificates(env: NodeJS.ProcessEnv, logger?: Logger)
     readdirSync(folder).flatMap((name) => read(join(folder, name), inFile));
 
   const { SSL_CERT_FILE: file, SSL_CERT_DIR: folders, NODE_EXTRA_CA_CERTS: extra } = env;
-  const bundle = file || SYSTEM_BUNDLES.find((path) => read(path, inFile).length > 0);
+  const bundle = file || ALL_CA_BUNDLES.find((path) => read(path, inFile).length > 0);
   const certificates = [
     ...tls.rootCertificates,
     ...(extra ? read(extra, inFile, "NODE_EXTRA_CA_CERTS") : []),
     ...(bundle ? read(bundle, inFile, "SSL_CERT_FILE") : []),
-    ...(folders ? folders.split(delimiter).filter(Boolean) : SYSTEM_FOLDERS).flatMap((folder) =>
+    ...(folders ? folders.split(delimiter).filter(Boolean) : CA_FOLDERS).flatMap((folder) =>
       read(folder, inFolder, folders && "SSL_CERT_DIR"),
     ),
     ...inKeychain(),

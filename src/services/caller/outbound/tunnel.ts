@@ -1,8 +1,8 @@
 import type { Socket } from "node:net";
 import { causeOf } from "../../../kit/index.js";
 import { targetUnreachable } from "../domain/errors.js";
+import type { Step } from "./call-deadline.js";
 import { USER_AGENT } from "./connection.js";
-import type { Step } from "./flight.js";
 import { HeadParser } from "./http1/head-parser.js";
 import { basicAuthOf, portOf } from "./url-parts.js";
 

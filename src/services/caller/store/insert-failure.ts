@@ -6,7 +6,7 @@ import { RecordsRefused } from "../domain/ports.js";
 const ROW_AT_FAULT = /^(22|23|54|P0)/;
 // Those that pass by themselves: a lost connection, a conflict, a lock, a shortage of memory or
 // connections, a cancel or a restart.
-const PASSING = /^(08|40|55P03|53200|53300|57)/;
+const TRANSIENT_SQLSTATES = /^(08|40|55P03|53200|53300|57)/;
 const CHECK_VIOLATION = "23514";
 // Left on call_logs by deploy/postgres/partition-call-logs.sql if that is interrupted.
 const CONVERSION_BOUND = "call_logs_before_partitions";
@@ -25,5 +25,5 @@ function needsOperator(error: unknown): boolean {
   if (!(error instanceof Error)) return false;
   if (error instanceof StartupError) return true;
   const fromServer = "severity" in error && "code" in error;
-  return fromServer ? !PASSING.test(String(error.code)) : needsOperator(error.cause);
+  return fromServer ? !TRANSIENT_SQLSTATES.test(String(error.code)) : needsOperator(error.cause);
 }

@@ -2,7 +2,7 @@ import { causeOf, DomainError, type Logger, type Queryable } from "../../../kit/
 
 const CHUNK_ROWS = 5000;
 const SWEEP_EVERY_MS = 60_000;
-const DATABASE_AWAY_RETRY_MS = 1000;
+const DATABASE_DOWN_RETRY_MS = 1000;
 
 // In short statements, so that no lock is held for long. Replicas skip each other's rows.
 // The age is tested twice so that the outer scan skips the younger partitions too.
@@ -64,7 +64,7 @@ export function startCallRetention({ database, days, logger }: RetentionOptions)
     try {
       if (await removeOldCalls()) pause = 0;
     } catch (error) {
-      if (error instanceof DomainError) pause = DATABASE_AWAY_RETRY_MS;
+      if (error instanceof DomainError) pause = DATABASE_DOWN_RETRY_MS;
       else logger.warn({ cause: causeOf(error), err: error }, "failed to delete old call logs");
     }
     if (!stopped) timer = setTimeout(sweep, pause).unref();

@@ -1,7 +1,7 @@
 import type { Socket } from "node:net";
 import {
-  type Connection,
-  type ConnectionOptions,
+  type OutboundConnection,
+  type OutboundConnectionOptions,
   type ReplyListener,
   type Request,
   tlsFaultOf,
@@ -11,7 +11,7 @@ import { NotHttp } from "./head-parser.js";
 import { type Cursor, MalformedReply } from "./lines.js";
 import { ReplyParser } from "./reply-parser.js";
 
-export class Http1Connection implements Connection {
+export class Http1Connection implements OutboundConnection {
   readonly origin: string;
   readonly socket: Socket;
   readonly tlsExpiresAt: number;
@@ -20,7 +20,7 @@ export class Http1Connection implements Connection {
   #reply: ReplyParser | undefined;
   #doubted: boolean = false;
 
-  constructor({ origin, socket, tlsExpiresAt, onDoubtfulReply }: ConnectionOptions) {
+  constructor({ origin, socket, tlsExpiresAt, onDoubtfulReply }: OutboundConnectionOptions) {
     this.origin = origin;
     this.socket = socket;
     this.tlsExpiresAt = tlsExpiresAt;

@@ -7,9 +7,9 @@ import {
 } from "node:http2";
 import type { Socket } from "node:net";
 import {
-  type Connection,
-  type ConnectionOptions,
   MAX_HEADER_BYTES,
+  type OutboundConnection,
+  type OutboundConnectionOptions,
   type ReplyHead,
   type ReplyListener,
   type Request,
@@ -36,7 +36,7 @@ const NOT_UNDERSTOOD = new Set([
  * HTTP/2 with one stream at a time. Calls that shared a connection would share its stalls and
  * faults, and a call that runs out of time could not simply close it.
  */
-export class Http2Connection implements Connection {
+export class Http2Connection implements OutboundConnection {
   readonly origin: string;
   readonly socket: Socket;
   readonly tlsExpiresAt: number;
@@ -49,7 +49,7 @@ export class Http2Connection implements Connection {
   #goawayCode: number | undefined;
   #tlsFault: string | undefined;
 
-  constructor({ origin, socket, tlsExpiresAt, onDoubtfulReply }: ConnectionOptions) {
+  constructor({ origin, socket, tlsExpiresAt, onDoubtfulReply }: OutboundConnectionOptions) {
     this.origin = origin;
     this.socket = socket;
     this.tlsExpiresAt = tlsExpiresAt;

@@ -13,7 +13,7 @@ export type Step<Result> = (
  * One call on its way: a series of steps under one deadline. When that passes, or the client
  * cancels, the running step is stopped wherever it is.
  */
-export class Flight {
+export class CallDeadline {
   readonly timings: CallTimings = zeroTimings();
   readonly #timer: NodeJS.Timeout;
   #phaseBeganMs: number = performance.now();
