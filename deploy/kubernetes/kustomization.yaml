@@ -9,4 +9,4 @@ resources:
 images:
   # Add `newName` with the repository that you pushed the image to.
   - name: twotier
-    newTag: 0.2.0
+    newTag: 0.3.0

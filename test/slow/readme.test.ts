@@ -45,5 +45,5 @@ test("the README's proto, handler and client compile and work together", async (
 
   expect((await ask(service.url, "/v1/greetings/Ada")).json).toEqual({ text: "Hello, Ada!" });
   expect((await ask(service.url, `/v1/greetings/${"a".repeat(21)}`)).status).toBe(400);
-  expect(await run(process.execPath, ["dist/client.js"], { cwd })).toContain("Hello, Ada!");
+  expect((await run(process.execPath, ["dist/client.js"], { cwd })).stdout).toBe("Hello, Ada!\n");
 });

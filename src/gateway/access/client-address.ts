@@ -1,5 +1,6 @@
 import { isIP } from "node:net";
 import ipaddr from "ipaddr.js";
+import { parseCidr, stripBrackets } from "../../common/addresses.js";
 import { type HttpRequest, headerOf } from "../../kit/http/exchange.js";
 import { cannotBeRebound, isOwnOrigin, pageOriginOf } from "../../kit/http/origin.js";
 
@@ -79,14 +80,16 @@ function isFromForeignPage(request: HttpRequest): boolean {
 
 /** Some proxies add the port. */
 function parse(text: string): Address | undefined {
-  const bare = text.trim().replace(/^\[(.*)\](:\d+)?$|^([\d.]+):\d+$/, "$1$3");
+  const bare = stripBrackets(text.trim().replace(/^(\[.*\]|[\d.]+):\d+$/, "$1"));
   return isIP(bare) !== 0 && ipaddr.isValid(bare) ? ipaddr.process(bare) : undefined;
 }
 
 function matcherOf(cidrs: readonly string[]): (address: Address) => boolean {
-  const ranges = cidrs.map((cidr) =>
-    ipaddr.parseCIDR(cidr.includes("/") ? cidr : `${cidr}/${isIP(cidr) === 4 ? 32 : 128}`),
-  );
+  const ranges = cidrs.map((text): [Address, number] => {
+    const cidr = parseCidr(text);
+    if (cidr === undefined) throw new Error(`${text} is not an address range`);
+    return [ipaddr.parse(cidr.address), cidr.prefixLength];
+  });
   return (address) =>
     ranges.some((range) => range[0].kind() === address.kind() && address.match(range));
 }

@@ -1,5 +1,6 @@
 import { isIP } from "node:net";
 import { RateLimiterRedis } from "rate-limiter-flexible";
+import { stripBrackets } from "../../common/addresses.js";
 import { causeOf } from "../../kit/core/errors.js";
 import type { Logger } from "../../kit/core/logger.js";
 import { type Count, createMinuteCounter, MINUTE } from "../../kit/core/minute-counter.js";
@@ -104,5 +105,5 @@ export async function openRequestCounter(
 function tlsOptionsOf(redisUrl: string): { servername: string } | undefined {
   if (!redisUrl.startsWith("rediss:") || !URL.canParse(redisUrl)) return undefined;
   const { hostname } = new URL(redisUrl);
-  return hostname.startsWith("[") || isIP(hostname) !== 0 ? undefined : { servername: hostname };
+  return isIP(stripBrackets(hostname)) !== 0 ? undefined : { servername: hostname };
 }

@@ -1,4 +1,5 @@
 import { type Attributes, SpanKind } from "@opentelemetry/api";
+import { stripBrackets } from "../../common/addresses.js";
 import { toDomainError } from "../core/error-mapping.js";
 import type { ErrorCode } from "../core/errors.js";
 import type { Tracer } from "../core/tracer.js";
@@ -15,7 +16,7 @@ export function rpcStatusOf(system: RpcSystem, code: ErrorCode | undefined): str
 /** Where a client span's call went. */
 export function serverAttributesOf({ hostname, port, protocol }: URL): Attributes {
   return {
-    "server.address": hostname.replace(/^\[|\]$/g, ""),
+    "server.address": stripBrackets(hostname),
     "server.port": Number(port) || (protocol === "https:" ? 443 : 80),
   };
 }
