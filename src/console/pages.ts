@@ -6,7 +6,7 @@ import { headerOf, sendReply } from "../kit/http/exchange.js";
 import { namesEtag } from "../kit/rest/etags.js";
 import type { Page } from "../kit/rest/tier.js";
 
-// Where the build puts the bundle of browser/. The way there is the same from src/ and from dist/.
+// The build writes the bundle of browser/ here. The relative path is the same from src/ and dist/.
 const ASSETS = new URL("../../dist/console/assets/", import.meta.url);
 
 const POLICY = [
@@ -21,7 +21,10 @@ const POLICY = [
   "require-trusted-types-for 'script'",
 ].join("; ");
 
-/** Links are relative, so the page works under any path prefix. `folder` leads to `/console/`. */
+/**
+ * Links are relative, so the page works under any path prefix. `folder` is the relative path to
+ * `/console/`.
+ */
 const html = (folder: string): string => `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">

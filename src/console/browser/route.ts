@@ -1,6 +1,6 @@
 import { useEffect, useState } from "preact/hooks";
 
-/** What the address holds after its `#`, as in `#calls?host=example.com`. */
+/** The route in the URL's fragment, as in `#calls?host=example.com`. */
 export interface Route {
   readonly view: string;
   param(name: string): string;

@@ -3,7 +3,8 @@ import { type ApiClient, createClient, ROOT } from "./api/client.js";
 import { ApiError, toApiError } from "./api/errors.js";
 import { findScopes, isBadKey, missingScopeOf, type Scope } from "./api/scopes.js";
 
-// Two gateways may share an origin, under different prefixes.
+// The storage key includes the path, because two gateways may share an origin under different
+// prefixes.
 const STORED_KEY = `twotier key ${ROOT.pathname}`;
 
 export interface Session {
@@ -24,7 +25,10 @@ interface SessionControl extends SessionState {
   signOut(): void;
 }
 
-/** The key and what it may do. The key stays in this tab, and goes when the tab closes. */
+/**
+ * Holds the API key and its scopes. The key is kept in session storage, so it is cleared when the
+ * tab closes.
+ */
 export function useSession(): SessionControl {
   const [state, setState] = useState<SessionState>(
     storage()?.[STORED_KEY] ? { checking: "kept" } : {},
@@ -74,7 +78,7 @@ export function useSession(): SessionControl {
   };
 }
 
-/** A browser that blocks storage throws here. The key then lasts until a reload. */
+/** Returns undefined if the browser blocks storage. The key then lasts only until a reload. */
 function storage(): Storage | undefined {
   try {
     return sessionStorage;

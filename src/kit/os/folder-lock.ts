@@ -7,24 +7,31 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
+/**
+ * An exclusive lock on a folder, from `tryLockFolder`. It is also released when the process ends.
+ */
 export interface Lock {
-  /** False once someone has removed the lock or its folder. */
+  /** Returns false once the lock's socket or its folder has been removed. */
   held(): boolean;
   release(): Promise<void>;
 }
 
 const ATTEMPTS = 6;
-// A socket's path holds about 100 bytes, and a longer one is cut short without an error.
+// A Unix socket's path is limited to about 100 bytes, and a longer one is silently truncated.
 const MAX_FOLDER_BYTES = 75;
 
 /**
- * Takes a folder for this process alone, or gives undefined if another has it. The lock is a
- * listening socket in the folder: the kernel closes it however the process ends, and it needs no
- * process id, which containers reuse.
+ * Locks an existing folder for this process. Returns undefined if another process still holds the
+ * lock after about half a second of retries at most. It works only between processes on one
+ * machine.
+ *
+ * The lock is a listening Unix socket in the folder, or a named pipe on Windows. The kernel closes
+ * it however the process ends, and it does not rely on process ids, which containers reuse.
  */
 export async function tryLockFolder(folder: string): Promise<Lock | undefined> {
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-    // Two that start together see each other and both step back, for different times.
+    // Two processes that start together see each other and both give up, so retry after a random
+    // delay.
     if (attempt > 0) await sleep(10 + Math.random() * 90);
     const lock =
       process.platform === "win32"
@@ -35,7 +42,9 @@ export async function tryLockFolder(folder: string): Promise<Lock | undefined> {
   return undefined;
 }
 
-/** Listens first and looks for rivals second, so of any two at least one sees the other. */
+/**
+ * Listens before it looks for other sockets, so that at least one of two processes sees the other.
+ */
 async function claimSocket(folder: string, shortPath: string): Promise<Lock | undefined> {
   const own = `lock-${randomBytes(6).toString("hex")}.sock`;
   const server = await listen(join(shortPath, own));
@@ -53,7 +62,7 @@ async function claimSocket(folder: string, shortPath: string): Promise<Lock | un
       if (await isListening(join(shortPath, name))) return undefined;
       await rm(join(folder, name), { force: true });
     }
-    // A rival that looked between our bind and our listen has removed the socket as a dead one.
+    // Another process that looked between our bind and our listen has removed our socket as stale.
     won = lock.held();
     return won ? lock : undefined;
   } finally {
@@ -76,8 +85,8 @@ async function claimPipe(folder: string): Promise<Lock | undefined> {
 
 async function listen(path: string): Promise<Server> {
   const server = createServer((socket) => socket.destroy()).unref();
-  // Writable by all, so that a later process of another user can tell that this one is dead.
-  // Exclusive, or in a worker the parent would hold the socket, and keep it past the worker's end.
+  // `writableAll` lets a later process of another user check whether this one is alive. Without
+  // `exclusive`, a worker's parent would own the socket and keep it after the worker exits.
   await once(server.listen({ path, writableAll: true, exclusive: true }), "listening");
   return server.on("error", () => {});
 }

@@ -14,22 +14,23 @@ const CHECK_EVERY_MS = 1000;
 
 export interface TlsFilesOptions<Name extends string> {
   readonly names: TlsSettingNames<Name>;
-  /** Holds the files' paths under those names. Any may be unset. */
+  /** The settings that hold the files' paths. Any of them may be unset. */
   readonly settings: Readonly<Record<NoInfer<Name>, string | undefined>>;
   readonly logger: Logger;
   readonly checkEveryMs?: number;
 }
 
 export interface TlsFiles {
-  /** The last good contents, as options for `node:tls`. It is a new object after each renewal. */
+  /** The last valid contents, as options for `node:tls`. It is a new object after each renewal. */
   readonly current: TlsMaterial;
   onRenewal(listener: (material: TlsMaterial) => void): void;
   close(): void;
 }
 
 /**
- * Loads and checks a certificate, its key and a CA file, and follows their renewals. Gives undefined
- * if none is set. It compares contents, since file events miss a swapped symlink and network mounts.
+ * Loads and validates a certificate, its key and a CA file, and reloads them when they change.
+ * Returns undefined if none is set. It polls the contents, because file events miss swapped
+ * symlinks and network mounts.
  */
 export async function openTlsFiles<Name extends string>(
   options: TlsFilesOptions<Name>,
@@ -40,7 +41,8 @@ export async function openTlsFiles<Name extends string>(
   async function read(name: Name): Promise<string | undefined> {
     const path: string | undefined = settings[name];
     if (path === undefined) return undefined;
-    // The system's message quotes the path, which may be a key that was pasted in its place.
+    // The system's message is not used. It quotes the path, and someone may have pasted a private
+    // key in its place.
     return readFile(path, "utf8").catch(({ code }) => {
       throw new StartupError(`${name} takes the path of a file that can be read (${code})`);
     });
@@ -60,7 +62,7 @@ export async function openTlsFiles<Name extends string>(
 
   async function renew(): Promise<void> {
     const found = await readAll();
-    // Files that are still being written differ from one look to the next, so wait for two alike.
+    // The files may be half-written, so wait until two reads in a row are the same.
     const hasSettled = isDeepStrictEqual(found, lastRead);
     lastRead = found;
     if (!hasSettled) return;

@@ -2,7 +2,8 @@ import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { createSecureContext } from "node:tls";
 import { causeOf, StartupError } from "../core/errors.js";
 
-// OpenSSL's mark after a certificate that is trusted in itself, for TLS servers and clients.
+// The DER data that OpenSSL appends to a certificate to mark it as a trust anchor for TLS servers
+// and clients.
 const TRUST_MARK = Buffer.from("3016301406082b0601050507030106082b06010505070302", "hex");
 
 /** PEM text, under the names that `node:tls` uses. */
@@ -17,7 +18,10 @@ export type TlsSettingNames<Name extends string = string> = Readonly<
   Record<keyof TlsMaterial, Name>
 >;
 
-/** Throws a line that names the wrong setting. Node itself takes any text as a CA, in silence. */
+/**
+ * Throws a StartupError that names the wrong setting. Node itself silently accepts any text as a
+ * CA.
+ */
 export function checkTlsMaterial({ cert, key, ca }: TlsMaterial, names: TlsSettingNames): void {
   if (cert !== undefined && key !== undefined) checkPair(cert, key, names);
   else if (cert !== undefined || key !== undefined)
@@ -27,8 +31,9 @@ export function checkTlsMaterial({ cert, key, ca }: TlsMaterial, names: TlsSetti
 }
 
 /**
- * Lets a chain end at an intermediate CA of checked material. Node wants a root, which would let in
- * that root's other intermediates too, and its servers ignore `allowPartialTrustChain`.
+ * Marks the intermediate CAs in validated material as trust anchors. Node otherwise requires the
+ * root, which would also trust the root's other intermediates. Its servers ignore
+ * `allowPartialTrustChain`.
  */
 export function trustIntermediates(material: TlsMaterial, names: TlsSettingNames): TlsMaterial {
   if (material.ca === undefined) return material;
@@ -40,7 +45,7 @@ export function trustIntermediates(material: TlsMaterial, names: TlsSettingNames
         .replace(/.{1,64}/g, "$&\n");
       return `-----BEGIN TRUSTED CERTIFICATE-----\n${lines}-----END TRUSTED CERTIFICATE-----\n`;
     });
-  // Of two copies of a certificate, the first counts.
+  // The marked copies go first, because OpenSSL uses the first copy of a certificate.
   return { ...material, ca: marked.join("") + material.ca };
 }
 

@@ -5,7 +5,8 @@ import type { Session } from "./connect/session.js";
 const CANCEL_REQUEST_CODE = 80877102;
 const ATTEMPTS = 3;
 const PAUSE_MS = 500;
-// Long, because PgBouncer 1.18 crashes if a socket closes while it passes a cancel on.
+// This timeout is long because PgBouncer 1.18 crashes if the socket closes while it is forwarding a
+// cancel request.
 const REQUEST_LIMIT_MS = 30_000;
 
 /**
@@ -18,7 +19,7 @@ export async function cancelAndClose(
   statementEnded: Promise<void>,
 ): Promise<void> {
   const socket = (session.client.connection.stream as Socket).unref();
-  // A cancel that overtakes its statement does nothing.
+  // A cancel request that arrives before its statement does nothing, so it is retried.
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
     await sendCancel(session).catch(() => {});
     const stillRunning = sleep(PAUSE_MS, true, { ref: false });
@@ -27,7 +28,7 @@ export async function cancelAndClose(
   socket.destroy();
 }
 
-/** Settles when the server closes the socket, which is its only answer. */
+/** Sends a cancel request. The server does not reply; this resolves when it closes the socket. */
 async function sendCancel({ client, openCancelSocket }: Session): Promise<void> {
   const request = Buffer.alloc(16);
   request.writeInt32BE(16, 0);

@@ -11,7 +11,9 @@ export interface RunOptions extends QueryOptions {
   readonly format?: Pick<pg.QueryConfig, "types"> & { rowMode?: "array" };
 }
 
-/** Runs SQL on one connection. Several statements give the result of the last. */
+/**
+ * Runs SQL on one connection. If it holds several statements, the last one's result is returned.
+ */
 export type Run = (
   sql: string,
   values?: unknown[],
@@ -20,7 +22,10 @@ export type Run = (
 
 export interface DatabaseConnection {
   readonly session: HostSession;
-  /** False once it is lost, has timed out, is in a transaction, or may not be as we set it up. */
+  /**
+   * Whether the pool may hand it out. False if it is broken, is in a transaction, or may have
+   * changed settings.
+   */
   isUsable(): boolean;
   /** True once it is lost or has timed out. It then fails every statement. */
   isBroken(): boolean;
@@ -33,16 +38,20 @@ export interface DatabaseConnection {
 
 export interface ConnectionEvents {
   onLost(cause: string): void;
-  /** The server has turned read-only or silent, so its other connections are of no use either. */
+  /**
+   * The server has become read-only or has stopped answering, so the pool should close its other
+   * connections too.
+   */
   onServerChanged(): void;
 }
 
 export const READ_ONLY = "25006";
-// How long the report of a time-out waits for the cancel to land.
+// After a timeout, we wait this long for the cancel to take effect before reporting the failure.
 const CANCEL_WAIT_MS = 1000;
 const ROLE_PARAMETERS = ["in_hot_standby", "default_transaction_read_only"];
 const BEGINS = /(^|;)\s*(BEGIN|START\s+TRANSACTION)\b/im;
-// As at the top of a dump. A false match costs only a new connection.
+// Matches SQL that changes session settings, like the top of a pg_dump file. A false match only
+// costs a new connection.
 const CHANGES_SESSION = /(^|;)\s*(RESET|SET(?!\s+LOCAL\b))\s|\bset_config\b/im;
 const ASKS_FOR_READ_ONLY = /^\s*(BEGIN|START|SET)\b[\s\S]*\bREAD\s+ONLY\b/i;
 const COMMITS = /^\s*(COMMIT|END)\b/i;
@@ -87,13 +96,15 @@ export function createConnection(
   /** Throws a 503 for an outage, and the error itself for a fault in the statement or its values. */
   async function fail(error: Error, sql: string): Promise<never> {
     if (!isFromServer(error)) {
-      // pg reports a lost connection before it fails the statement.
+      // pg emits its error event first, so `broken` is already set if the connection was lost.
       if (broken) throw databaseUnavailable(error);
-      // pg could not encode a value. The server must learn of that, or the transaction could commit.
+      // pg could not encode a value, so the server never saw the statement. Abort the transaction
+      // there, or it could still commit.
       if (inTransaction) await send(ABORT_TRANSACTION, []).catch(() => {});
       throw error;
     }
-    // An error arrives before the server says whether a transaction is open.
+    // The error arrives before the server reports the transaction status, so assume that a BEGIN in
+    // the SQL took effect.
     inTransaction ||= BEGINS.test(sql);
     if (asStatementError(error) || (error.code === READ_ONLY && askedForReadOnly)) throw error;
     broken = true;
@@ -103,7 +114,7 @@ export function createConnection(
     throw databaseUnavailable(error);
   }
 
-  /** Cancels the running statement. Gives the function to call when that statement has ended. */
+  /** Cancels the running statement, and returns a function to call when the statement has ended. */
   function cancel(report: () => void): () => void {
     broken = true;
     cancelling = true;
@@ -116,7 +127,7 @@ export function createConnection(
       onEnded = resolve;
     });
     void cancelAndClose(session, ended);
-    // A success is reported as a failure too: cancelling a commit that waits for a synchronous
+    // Even a success is reported as a timeout. Cancelling a commit that waits for a synchronous
     // standby makes it succeed without that standby.
     return () => {
       clearTimeout(giveUp);
@@ -132,12 +143,13 @@ export function createConnection(
     name?: string,
   ): Promise<pg.QueryResult> {
     if (broken) return Promise.reject(databaseUnavailable());
-    // Migrations, which have no time limit, share the pool with requests.
+    // Migrations (the statements with no timeout) share the pool with requests, so a connection
+    // whose settings they change must not be reused.
     if (timeoutMs === Infinity && CHANGES_SESSION.test(sql)) changed = true;
     askedForReadOnly ||= ASKS_FOR_READ_ONLY.test(sql);
     return new Promise((resolve, reject) => {
       let endedLate: (() => void) | undefined;
-      // An object of options is only for ORMs, because pg copies it slowly.
+      // Only ORM queries pass a config object, because pg is slow to copy one.
       const config = format === undefined ? sql : { text: sql, ...format };
       const query = new pg.Query(config, values ?? [], (error, results) => {
         clearTimeout(timer);
@@ -169,7 +181,8 @@ export function createConnection(
       changed = true;
     },
     run: (sql, values, options) =>
-      // A pooler may give the next statement to a server connection that has not seen this one.
+      // Nothing is prepared behind a pooler, which may send the next statement to another server
+      // connection.
       options?.prepare && !session.pooled && !inTransaction
         ? runPrepared(sql, (name) => send(sql, values, options, name))
         : send(sql, values, options),

@@ -15,27 +15,38 @@ import { inTransaction, runOutsideTransaction } from "./statements.js";
 export { asStatementError, databaseUnavailable, type StatementError } from "./errors.js";
 
 export interface QueryOptions {
-  /** Default 4 s. Infinity is for migrations. */
+  /**
+   * The statement is cancelled after this long. The default is 4000, or the connection string's
+   * `query_timeout` if that is shorter. `Infinity` turns the timeout off, and is meant for
+   * migrations.
+   */
   readonly timeoutMs?: number;
   /**
-   * For one statement that runs hundreds of times a second, and whose best plan is the same for all
-   * values: the server keeps it parsed and planned. No effect in a transaction or behind a pooler.
+   * Runs the statement as a prepared statement, so the server caches its plan. Use it for a
+   * statement that runs hundreds of times a second and whose best plan is the same for all values.
+   * It has no effect in a transaction or behind a pooler. Off by default.
    */
   readonly prepare?: boolean;
   /**
-   * For a statement with which a retry may find that its work is already done. The result is
-   * returned only when the synchronous standby, if there is one, has all that the statement saw.
-   * "ifNoRows" is for a write that returns the rows it changed, since a real change waits anyway.
-   * In a transaction, it is the commit that waits. Off by default.
+   * Returns the result only when the synchronous standby, if there is one, has everything that the
+   * statement saw. Use it where a retry may find that its work is already done. Off by default.
+   *
+   * "ifNoRows" waits only if no row is returned. It suits a write that returns the rows it changed,
+   * since a real change waits anyway. In a transaction, the wait happens at the commit.
    */
   readonly waitForReplication?: "always" | "ifNoRows";
 }
 
-/**
- * Runs SQL. Throws an `unavailable` DomainError when the database is down or too slow, and pg's
- * own error when it refuses the statement. `int8` columns arrive as text.
- */
+/** Something that runs SQL: a `Database` or a `Transaction`. */
 export interface Queryable {
+  /**
+   * Runs `sql` with `values` as `$1`, `$2` and so on, and returns the rows. `bigint` columns arrive
+   * as strings.
+   *
+   * Throws an `unavailable` DomainError if the database is down or the statement times out. A write
+   * may still have committed in that case. Throws pg's own error if PostgreSQL rejects the
+   * statement; see `asStatementError`.
+   */
   query<Row extends object>(
     sql: string,
     values?: unknown[],
@@ -52,8 +63,9 @@ export interface Transaction extends Queryable {
 /** A service's connection pool. Statements have a time limit of 4 s by default. */
 export interface Database extends Queryable {
   /**
-   * Commits if `work` returns, and rolls back if it throws. Runs at READ COMMITTED, unless its first
-   * statement is a SET TRANSACTION.
+   * Runs `work` in a transaction. It commits if `work` returns, and rolls back if `work` throws. If
+   * a statement fails, the transaction fails even if `work` catches the error. The isolation level
+   * is READ COMMITTED, unless the first statement is a SET TRANSACTION. Nothing is retried.
    */
   transaction<Result>(work: (transaction: Transaction) => Promise<Result>): Promise<Result>;
   /**
@@ -61,18 +73,28 @@ export interface Database extends Queryable {
    * and an `end` that does nothing. It has no cursors or callbacks, and ignores the names of statements.
    */
   readonly pool: pg.Pool;
-  /** Whether the database answers. Settles within 1.5 s. */
+  /** Returns whether the database answers within 1.5 s. It never rejects. */
   ping(): Promise<boolean>;
+  /**
+   * Counts this process's open and idle connections and the callers that wait for one. `limit` is
+   * the pool size.
+   */
   poolUse(): { open: number; idle: number; waiting: number; limit: number };
+  /**
+   * Closes the pool, waiting up to 1.5 s for connections in use. The kit calls this when the
+   * service stops.
+   */
   close(): Promise<void>;
 }
 
 export interface DatabaseOptions {
   /** A connection string in either of libpq's forms. */
   readonly url: string;
-  /** The string's pool_max_conns replaces it, unless `env` has DATABASE_POOL_SIZE. */
+  /**
+   * The default pool size. The URL's pool_max_conns overrides it, unless DATABASE_POOL_SIZE is set.
+   */
   readonly poolSize: number;
-  /** This process's part of the pool's size, where several workers share it. */
+  /** Returns this worker's share of the pool size. */
   readonly share?: (total: number) => number;
   readonly logger: Logger;
   readonly tracer?: Tracer;

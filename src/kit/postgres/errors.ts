@@ -2,7 +2,7 @@ import pg from "pg";
 import { DomainError, unavailable } from "../core/errors.js";
 import { unwrapOrmError } from "../core/orm-error.js";
 
-/** The server's refusal of a statement. `code` is its SQLSTATE. */
+/** The error for a statement that PostgreSQL rejected. `code` is its SQLSTATE. */
 export interface StatementError extends Error {
   readonly code?: string;
   readonly detail?: string;
@@ -14,8 +14,9 @@ export interface StatementError extends Error {
   readonly constraint?: string;
 }
 
-// SQLSTATE classes: connection, log-in, missing database, resources, operator, system; a read-only
-// server, which is what a primary becomes in a failover; and a transaction that ran out of time.
+// The SQLSTATEs that count as an outage. The classes are connection (08), login (28), missing
+// database (3D), resources (53), operator intervention (57) and system (58). 25006 is a read-only
+// server, which a primary becomes in a failover. 25P03 and 25P04 are transaction timeouts.
 const UNAVAILABLE_SQLSTATES = /^(08|28|3D|53|57|58|25006|25P03|25P04)/;
 const PROTOCOL_VIOLATION = "08P01";
 // These parts of a server's error quote whole rows and keys.
@@ -34,14 +35,17 @@ export function asStatementError(thrown: unknown): StatementError | undefined {
   return UNAVAILABLE_SQLSTATES.test(error.code ?? "08") ? undefined : error;
 }
 
-/** Not by class: a service may import another copy of twotier, and of pg, than the one that runs it. */
+/**
+ * Avoids `instanceof`, because a service may import a different copy of twotier, and so of pg, than
+ * the one that runs it.
+ */
 export function isFromServer(error: unknown): error is pg.DatabaseError {
   return error instanceof Error && "severity" in error;
 }
 
 /**
- * Prepares a statement's failure for the log. It gets the statement's text, and the stack of the
- * code that called `entry`, because pg's own stack shows only the socket's parser.
+ * Adds the SQL text to a statement's error, for the log. It also replaces the stack with that of
+ * the code that called `entry`, because pg's own stack shows only its protocol parser.
  */
 export function withCallSite<Result>(
   sql: string,
@@ -53,7 +57,7 @@ export function withCallSite<Result>(
   Error.captureStackTrace(site, entry);
   return result.catch((error: unknown) => {
     if (!(error instanceof Error) || error instanceof DomainError) throw error;
-    // The logger writes enumerable fields only. The service's code can still read these.
+    // Hide these from the logger, which writes only enumerable fields. Code can still read them.
     for (const field of FIELDS_WITH_VALUES) {
       if (Object.hasOwn(error, field)) Object.defineProperty(error, field, { enumerable: false });
     }

@@ -16,30 +16,34 @@ const UNLIMITED = { timeoutMs: Number.POSITIVE_INFINITY };
 const POLL_MS = 50;
 const LONGEST_PAUSE_MS = 1000;
 
-// While a statement waits for a table, all other users of the table queue behind it. So it gives up
-// soon and tries again.
+// While a migration waits for a table lock, all other queries on the table queue behind it. So it
+// uses a short lock timeout and retries.
 const TRANSACTION_SETTINGS = "SET LOCAL lock_timeout = '100ms'; SET LOCAL statement_timeout = 0";
 
 export interface MigrationOptions {
   /** Trusts the history of applied files only once a synchronous standby has it too. */
   readonly waitForReplication?: boolean;
-  /** There are files to apply. */
+  /** Called if there are files to apply. */
   onPending?(): void;
-  /** A file, named as `service/file`, has changed since it was applied. */
+  /** Called for each file, named as `service/file`, that has changed since it was applied. */
   onEdited?(file: string): void;
-  /** All that is left is indexes that only add speed, and they cannot be made at once. */
+  /**
+   * Called when only non-unique indexes remain and they are slow or failing, so the service can
+   * serve without them.
+   */
   onUsable?(): void;
-  /** A file has to wait for a lock that a query holds. Called once for each wait. */
+  /** Called once when a step keeps waiting for a lock that another query holds. */
   onBlocked?(file: string): void;
-  /** New tables are about to be made, though these other schemas have the service's tables. */
+  /** Called before the first migration if other schemas already have the service's tables. */
   onTablesElsewhere?(schemas: string[]): void;
 }
 
 type Outcome = "applied" | "applied elsewhere" | "locked" | "building" | "blocked";
 
 /**
- * Applies the files that have not run yet, in name order, and returns their names. With none to
- * apply it needs only the right to read. The usual libraries hold a session lock, which PgBouncer cannot carry.
+ * Applies the files that have not run yet, in name order, and returns their names. If there are
+ * none, it needs only the right to read. We do not use a migration library, because the usual ones
+ * hold a session lock, which does not work behind PgBouncer.
  */
 export async function migrate(
   database: Database,
@@ -95,7 +99,7 @@ async function tryStep(
     try {
       await database.query(outcome.build, [], UNLIMITED);
     } finally {
-      // If this fails, the claim runs out by itself.
+      // A failure can be ignored, because the claim expires by itself.
       await historyOf(database, service)
         .dropClaim(step)
         .catch(() => {});
@@ -103,7 +107,10 @@ async function tryStep(
   }
 }
 
-/** Does what one transaction can do for a step. `build` is for the caller to run outside it. */
+/**
+ * Does the part of a step that fits in one transaction. If it returns `build`, the caller must run
+ * that SQL outside the transaction.
+ */
 async function advance(
   transaction: Queryable,
   service: string,
@@ -120,7 +127,7 @@ async function advance(
   if (plan?.next === "build") {
     return (await history.tryClaim(step)) ? { build: plan.sql } : "building";
   }
-  // Recorded first, in case the file changes the search path or commits by itself.
+  // The step is recorded first, in case its SQL changes the search path or has its own COMMIT.
   await history.record(step);
   await transaction.query(plan?.sql ?? step.sql, [], UNLIMITED);
   return "applied";

@@ -37,7 +37,10 @@ class OrmPool extends EventEmitter {
   async end(): Promise<void> {}
 }
 
-/** The part of pg's Pool that query builders and ORMs use. Their types ask for the whole class. */
+/**
+ * Implements the part of pg's Pool that ORMs use. The cast is needed because their types ask for
+ * the whole class.
+ */
 export function createOrmPool(checkOut: () => Promise<pg.PoolClient>): pg.Pool {
   return new OrmPool(checkOut) as unknown as pg.Pool;
 }

@@ -9,13 +9,13 @@ import { createWaiters } from "./waiters.js";
 export interface PoolOptions {
   connect(closing: AbortSignal): Promise<HostSession>;
   readonly size: number;
-  /** So many connections stay open however long they are idle. */
+  /** This many connections stay open, however long they are idle. */
   readonly minSize: number;
   readonly idleMs: number;
   readonly lifetimeMs: number;
-  /** How long `acquire` may take. */
+  /** The timeout of `acquire`. */
   readonly waitMs: number;
-  /** The time limit of a statement that has none of its own. */
+  /** The default timeout of a statement. */
   readonly queryTimeoutMs: number;
   readonly logger: Logger;
 }
@@ -24,17 +24,22 @@ export interface Pool {
   acquire(): DatabaseConnection | Promise<DatabaseConnection>;
   release(connection: DatabaseConnection): void;
   use(): { open: number; idle: number; waiting: number; limit: number };
-  /** Settles when the connections in use have come back. */
+  /** Resolves when all connections in use have been released. */
   close(): Promise<void>;
 }
 
 const TOO_MANY_CONNECTIONS = "53300";
-// Behind a pooler, a new connection is how we learn that the server's settings have changed.
+// Connections to a pooler are replaced this often, because only a new connection notices that the
+// server's settings have changed.
 const POOLED_LIFETIME_MS = 60_000;
-// A role's last free connection is only borrowed, since another service may have none at all.
+// The last connection that a CONNECTION LIMIT allows is closed after this long, because another
+// service that shares the limit may have no connection at all.
 const LAST_SLOT_MS = 250;
 
-/** Unlike pg's pool, it takes "too many connections" as a reason to wait for one that it has. */
+/**
+ * Creates a connection pool. Unlike pg's pool, it does not fail a request on "too many
+ * connections". The request waits for one of the open connections instead.
+ */
 export function createPool(options: PoolOptions): Pool {
   const expiryOf = new Map<DatabaseConnection, number>();
   const idle: { connection: DatabaseConnection; since: number }[] = [];
@@ -48,19 +53,23 @@ export function createPool(options: PoolOptions): Pool {
   const sweeper = setInterval(sweep, Math.min(options.idleMs, LAST_SLOT_MS)).unref();
   let opening = 0;
   let pause: NodeJS.Timeout | undefined;
-  /** The server's last word was that it has no room. */
+  /** Set while the server is known to be at its connection limit. */
   let tooManyConnectionsError: unknown;
   let onEmpty: (() => void) | undefined;
 
   function grow(): void {
     if (pause !== undefined) return;
-    // Attempts count against the server's limit, so several at once could all fail.
+    // At the limit, open one connection at a time. Attempts count against the server's limit, so
+    // parallel ones could all fail.
     const wanted =
       tooManyConnectionsError === undefined ? waiters.count() : Math.min(waiters.count(), 1);
     while (opening < wanted && expiryOf.size + opening < options.size) void open();
   }
 
-  /** A pool that has a connection leaves the next free one to a pool that has none. */
+  /**
+   * Backs off from opening connections. A pool that already has one waits longer, so that the next
+   * free slot goes to a pool that has none.
+   */
   function pauseGrowth(shortMs: number): void {
     clearTimeout(pause);
     pause = setTimeout(resumeGrowth, expiryOf.size > 0 ? 1000 : shortMs).unref();

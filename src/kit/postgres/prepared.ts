@@ -2,25 +2,32 @@ import { randomUUID } from "node:crypto";
 import type { PgClient } from "./connect/log-in.js";
 import { sqlStateOf } from "./errors.js";
 
-// PostgreSQL keeps a plan until the table is next analyzed. One that was made for a small table
-// reads all of it, however much it has grown since.
+// Statements are prepared again after this long. PostgreSQL keeps a plan until the table is next
+// analyzed, and a plan made for a small table scans all of it, however much it has grown.
 const LIFETIME_MS = 1000;
-// The statement is gone, as after DISCARD ALL, or a migration has changed the columns that it gives.
+// The SQLSTATEs for a prepared statement that is gone, as after DISCARD ALL, and for one whose
+// result columns a migration has changed.
 const OUTDATED = ["26000", "0A000"];
 
-/** Where pg remembers what it has prepared. It has no call that makes it forget. */
+/** pg's private caches of prepared statements. It has no public way to remove an entry. */
 interface PgRecords {
   readonly parsedStatements?: Record<string, string>;
   readonly submittedNamedStatements?: Record<string, string>;
 }
 
-/** Runs `sql` by calling `send` with the name under which the server keeps it, or with none. */
+/**
+ * Calls `send` with the name of the prepared statement for `sql`. If that statement is outdated, it
+ * calls `send` again without a name.
+ */
 export type RunPrepared = <Result>(
   sql: string,
   send: (name?: string) => Promise<Result>,
 ) => Promise<Result>;
 
-/** One connection's prepared statements. Use it outside transactions, where a failed one can run again. */
+/**
+ * Manages one connection's prepared statements. Use it only outside transactions, because a failed
+ * statement cannot be retried inside one.
+ */
 export function createPreparedStatements({ connection }: PgClient): RunPrepared {
   const statements = new Map<string, { name: string; expiresAt: number }>();
   const { parsedStatements, submittedNamedStatements } = connection as PgRecords;

@@ -16,7 +16,7 @@ const TABLES_ELSEWHERE =
 const WITHOUT_INDEX = "serving without an index, so some queries may be slow";
 
 export interface ServiceDatabase extends Database {
-  /** Settles when the first attempt to migrate has ended, or has only indexes left to build. */
+  /** Resolves when the first attempt to migrate has ended, or has only indexes left to build. */
   readonly firstAttempt: Promise<void>;
 }
 
@@ -27,12 +27,12 @@ export interface ServiceDatabaseOptions extends DatabaseOptions {
 }
 
 /**
- * A service's database. It migrates in the background until that works, and is unavailable until
- * then, so a service can start before its database does.
+ * Opens a service's database, and retries its migrations in the background until they succeed.
+ * Until then, queries fail as unavailable. This lets a service start before its database does.
  */
 export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDatabase {
   const { logger, schema } = options;
-  // A folder that cannot be read stops the start, since waiting will not mend it.
+  // An unreadable migrations folder stops the start, since retrying would not fix it.
   readSteps(schema);
   const database = createDatabase(options);
   let migrated = false;
@@ -65,7 +65,7 @@ export function openServiceDatabase(options: ServiceDatabaseOptions): ServiceDat
         },
         onUsable() {
           usable = true;
-          // A build takes up a connection, so a pool of one cannot serve meanwhile.
+          // An index build occupies a connection, so a pool of one cannot serve requests meanwhile.
           if (migrated || database.poolUse().limit === 1) return;
           migrated = true;
           logger.info({}, "serving while an index is pending");

@@ -5,7 +5,10 @@ import { oneLine, sqlStateOf } from "./errors.js";
 
 const COMMENTS_AND_QUOTES = /--.*|\/\*[\s\S]*?\*\/|'[^']*'|"[^"]*"/g;
 
-/** Follows OpenTelemetry's conventions for PostgreSQL. A span holds no value of its statement. */
+/**
+ * Wraps each statement in a span that follows OpenTelemetry's conventions for PostgreSQL. The
+ * statement's parameters are not recorded.
+ */
 export function traced(tracer: Tracer, databaseName: string, run: Run): Run {
   return (sql, values, options) => {
     const attributes = {

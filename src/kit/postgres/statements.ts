@@ -3,7 +3,7 @@ import type { DatabaseConnection, Run } from "./connection.js";
 import { sqlStateOf } from "./errors.js";
 
 const WRITES = /\b(INSERT|UPDATE|DELETE|MERGE|TRUNCATE|CALL)\b/i;
-// The server's refusals of a statement, such as VACUUM, that cannot run in a transaction.
+// The SQLSTATEs for a statement, such as VACUUM, that cannot run in a transaction.
 const NEEDS_NO_TRANSACTION = ["25001", "2D000"];
 
 // A commit waits for the synchronous standby only if its transaction wrote to the write-ahead log
@@ -44,8 +44,8 @@ export async function inTransaction<Result>(
   work: (runInside: Run) => Promise<Result>,
 ): Promise<Result> {
   let ended = false;
-  // Work may outlive the transaction, as after a failed Promise.all. By then a statement would
-  // commit alone, or join the transaction of another request.
+  // Queries can outlive the transaction, for example after a failed Promise.all. They are rejected,
+  // because they would commit on their own or join another request's transaction.
   const runInside: Run = (sql, values, options) =>
     ended ? Promise.reject(new Error("the transaction has ended")) : run(sql, values, options);
   try {
@@ -62,7 +62,7 @@ export async function inTransaction<Result>(
   }
 }
 
-/** Runs a statement that is no part of a transaction. */
+/** Runs a statement that the caller did not put in a transaction. */
 export function runOutsideTransaction(
   connection: DatabaseConnection,
   run: Run,
@@ -73,10 +73,10 @@ export function runOutsideTransaction(
   const send = (): Promise<pg.QueryResult> => withReplicationWait(run)(...statement);
   if (!pooled) return options?.timeoutMs === Infinity ? withoutServerLimit(run, send) : send();
 
-  // Behind a pooler, a lone statement needs a transaction in three cases. Our settings last only
-  // that long. The wait for replication has to reach the same server. And a write that times out in
-  // the pooler's queue cannot be cancelled: it runs when its turn comes, and only the missing
-  // COMMIT keeps it from taking effect.
+  // Behind a pooler, a single statement is wrapped in a transaction in three cases. First, if it
+  // needs our settings, which last only for a transaction. Second, if it waits for replication,
+  // because the wait must reach the same server. Third, if it writes. A write that times out in the
+  // pooler's queue cannot be cancelled and runs later, so only a missing COMMIT can stop it.
   if (localSettings === "" && !options?.waitForReplication && !WRITES.test(sql)) return send();
   return inTransaction(connection, run, send).catch((error: unknown) => {
     if (NEEDS_NO_TRANSACTION.includes(sqlStateOf(error) ?? "")) return send();
@@ -84,7 +84,10 @@ export function runOutsideTransaction(
   });
 }
 
-/** A role's statement_timeout would end every long index build, which cannot use SET LOCAL. */
+/**
+ * Turns statement_timeout off while `send` runs, so that a role's timeout does not cancel a long
+ * index build. SET LOCAL would not work, because the build runs outside a transaction.
+ */
 async function withoutServerLimit<Result>(run: Run, send: () => Promise<Result>): Promise<Result> {
   const { rows } = await run("SHOW statement_timeout");
   await run("SET statement_timeout = 0");

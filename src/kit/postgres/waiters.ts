@@ -3,11 +3,11 @@ interface Waiter<Item> {
   reject(error: Error): void;
 }
 
-/** Callers that wait in line for an item, each for a limited time. */
+/** A first-in, first-out queue of callers that wait for an item, each with a timeout. */
 export interface Waiters<Item> {
   count(): number;
   join(): Promise<Item>;
-  /** Takes the one that has waited longest out of the line. */
+  /** Removes and returns the caller that has waited longest. */
   next(): Waiter<Item> | undefined;
 }
 

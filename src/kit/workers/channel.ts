@@ -1,17 +1,17 @@
 import type { Count } from "../core/minute-counter.js";
 import type { MetricSnapshot } from "./workers.js";
 
-/** What a worker may ask of the parent. */
+/** The calls that a worker can make to the parent. */
 export interface ParentCalls {
   takeTokens(throttle: number, perSecond: number, keys: string[]): boolean[];
   countInMinute(keys: string[]): Promise<Count[]>;
   gatherMetrics(): Promise<MetricSnapshot[]>;
   allStarted(): Promise<void>;
-  /** The worker's start has failed, for this reason. */
+  /** Reports why the worker failed to start. */
   failed(report: string): void;
 }
 
-/** What the parent may ask of a worker. */
+/** The calls that the parent can make to a worker. */
 export interface WorkerCalls {
   metrics(): Promise<MetricSnapshot>;
 }
@@ -22,7 +22,10 @@ interface Pipe {
   on(event: "message", listener: (message: Partial<Message> | null) => void): unknown;
 }
 
-/** A call has a `name`, and its answer has none. The id's key sets both apart from a service's own messages. */
+/**
+ * A call has a `name`, and its reply has none. `twotierCall` is the call's id, and also tells these
+ * messages from a service's own.
+ */
 interface Message {
   readonly twotierCall: number;
   readonly name?: string;
@@ -38,7 +41,10 @@ export type Ask<Other extends Calls<Other>> = <Name extends keyof Other & string
   ...args: Parameters<Other[Name]>
 ) => Promise<Awaited<ReturnType<Other[Name]>>>;
 
-/** Answers the other end's calls, and gives the function that makes ours. A dead end never answers. */
+/**
+ * Serves the other process's calls with the methods of `own`, and returns a function that calls the
+ * other process. A call to a process that has exited never settles.
+ */
 export function openChannel<Other extends Calls<Other>>(pipe: Pipe, own: object): Ask<Other> {
   const waiting = new Map<number, (answer: Partial<Message>) => void>();
   let lastId = 0;

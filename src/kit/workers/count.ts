@@ -3,8 +3,9 @@ import { availableParallelism } from "node:os";
 import { dirname, join } from "node:path";
 
 /**
- * The cores that this process may use, held to its container's CPU limit, which Node 20 does not
- * look at. A limit of 2.5 gives 2, since a third worker would get all three throttled.
+ * Returns the number of cores that this process may use. It respects the container's CPU limit,
+ * which Node 20 ignores. A limit of 2.5 is rounded down to 2, since a third worker would get all
+ * three throttled.
  */
 export function usableCores(root: string = "/"): number {
   const read = (...path: string[]): string => {
@@ -18,7 +19,7 @@ export function usableCores(root: string = "/"): number {
   for (const line of read("proc/self/cgroup").split("\n")) {
     const [, controllers, group] = /^\d+:([^:]*):(\/.*)$/.exec(line) ?? [];
     if (group === undefined || !/^$|(^|,)cpu(,|$)/.test(controllers ?? "")) continue;
-    // A limit on any group above counts too. In a container, the topmost is often its own.
+    // The limits of parent cgroups apply too. Inside a container, the root is often its own cgroup.
     for (let at = group, isTop = false; !isTop; at = dirname(at)) {
       isTop = at === "/";
       const [quota, period] = controllers

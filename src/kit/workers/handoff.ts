@@ -1,6 +1,9 @@
 import type { Worker } from "node:cluster";
 
-/** What Node's cluster says about a connection: `newconn` with a `seq`, which the worker's `ack` repeats. */
+/**
+ * A private message of Node's cluster. The parent sends `newconn` with a `seq`, and the worker
+ * replies with that number as `ack`.
+ */
 interface Handoff {
   readonly act?: string;
   readonly seq?: number;
@@ -8,8 +11,8 @@ interface Handoff {
 }
 
 /**
- * Node's parent holds a connection open until the worker says that it has it. If the worker dies
- * first, Node holds it for ever, and the client waits for an answer that nobody will give.
+ * Closes the connections that were being handed to a worker when it died. Node's parent keeps a
+ * connection open until the worker acknowledges it, so the client would otherwise hang.
  */
 export function closeUntakenConnections({ process: child }: Worker): void {
   const unacknowledged = new Map<number | undefined, { close(): void }>();

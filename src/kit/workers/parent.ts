@@ -6,19 +6,20 @@ import { closeUntakenConnections } from "./handoff.js";
 import { createMetricsGatherer, createSharedLimits } from "./shared-state.js";
 import { PLACE_VARIABLE } from "./worker.js";
 
-// A worker that keeps dying is started again at most this often.
+// A worker that keeps crashing is restarted at most this often.
 const RESTART_SPACING_MS = 1000;
 
 /**
- * Runs this same command in `count` processes, and hands each new connection to the next of them.
- * It settles once they listen, and throws if one fails before that. Later, a dead one is replaced.
+ * Runs the current command in `count` worker processes, and hands them new connections round-robin.
+ * Resolves when all of them listen, and throws if one fails before that. A worker that dies later
+ * is restarted.
  */
 export async function startWorkers(
   count: number,
   logger: Logger,
 ): Promise<{ stop(): Promise<void> }> {
   cluster.schedulingPolicy = cluster.SCHED_RR;
-  // Left to itself, Node 24 keeps over 100 MB more for short-lived objects, in each worker.
+  // By default, Node 24 uses over 100 MB more in each worker for its young generation.
   if (!/max.semi.space.size/.test(`${process.env.NODE_OPTIONS} ${process.execArgv}`))
     cluster.setupPrimary({ execArgv: [...process.execArgv, "--max-semi-space-size=16"] });
   const limits = createSharedLimits();
@@ -48,7 +49,7 @@ export async function startWorkers(
     };
     const ask = openChannel<WorkerCalls>(worker, calls);
     const forgetMetrics = metrics.add(() => ask("metrics"));
-    // A message to a worker that has just died fails. Its exit says all there is to say.
+    // Sending to a worker that has just died fails. The exit handler below reports its death.
     worker.on("error", () => {});
 
     const exited = new Promise<string>((resolve) =>

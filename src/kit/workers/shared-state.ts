@@ -4,10 +4,13 @@ import { createThrottle } from "../core/throttle.js";
 import type { ParentCalls } from "./channel.js";
 import type { MetricSnapshot } from "./workers.js";
 
-// A worker that takes longer is shown as it was at the last scrape.
+// If a worker takes longer to answer, its metrics from the last scrape are used.
 const METRICS_WAIT_MS = 2000;
 
-/** The limits that the parent keeps for all its workers, and that outlive any of them. */
+/**
+ * Creates the rate limits that all workers share. The parent keeps them, so they survive a worker's
+ * restart.
+ */
 export function createSharedLimits(): Pick<ParentCalls, "takeTokens" | "countInMinute"> {
   const throttles = new Map<number, (key: string) => boolean>();
   const count = createMinuteCounter();
@@ -17,20 +20,20 @@ export function createSharedLimits(): Pick<ParentCalls, "takeTokens" | "countInM
       throttles.set(number, take);
       return keys.map((key) => take(key));
     },
-    // A result has toJSON, which gives its figures.
+    // The limiter's results have a toJSON method, so they can be sent to a worker as they are.
     countInMinute: (keys) => Promise.all(keys.map(count)),
   };
 }
 
 export interface MetricsGatherer {
-  /** Includes a worker until the result is called. */
+  /** Adds a worker's metrics, and returns a function that removes the worker. */
   add(read: () => Promise<MetricSnapshot>): () => void;
   gather(): Promise<MetricSnapshot[]>;
 }
 
 export function createMetricsGatherer(): MetricsGatherer {
   const latest = new Map<() => Promise<MetricSnapshot>, MetricSnapshot>();
-  // What dead workers had counted. A total that fell would read as a restart from zero.
+  // The counters of exited workers are kept, because Prometheus reads a falling total as a reset.
   const totalsOfExitedWorkers: MetricSnapshot[] = [];
   return {
     add(read) {

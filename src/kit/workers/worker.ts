@@ -3,19 +3,22 @@ import { createBatcher } from "../core/batcher.js";
 import { openChannel, type ParentCalls, type WorkerCalls } from "./channel.js";
 import type { WorkerLink } from "./workers.js";
 
-/** The parent tells a worker its place in this variable, as `index/count`. */
+/** The parent passes `index/count` to each worker in this environment variable. */
 export const PLACE_VARIABLE = "TWOTIER_WORKER";
 
-// One message for all the requests of an event-loop turn.
+// The requests of one event-loop turn are batched into one message, up to this many.
 const MAX_BATCH = 1000;
 
 export interface Parent {
   readonly link: WorkerLink;
-  /** Has the parent say why the start failed, so that it is said once. */
+  /** Sends a startup error to the parent, which prints it once for all workers. */
   reportFailure(report: string): Promise<void>;
 }
 
-/** This process's way to its parent, if it is a worker. Node ends a worker whose parent has died. */
+/**
+ * Returns the link to the parent, or undefined if this process is not a worker. Node ends a worker
+ * whose parent has died.
+ */
 export function connectToParent(): Parent | undefined {
   const [index, count] = process.env[PLACE_VARIABLE]?.split("/").map(Number) ?? [];
   if (!cluster.isWorker || index === undefined || count === undefined) return undefined;
@@ -29,7 +32,7 @@ export function connectToParent(): Parent | undefined {
     share: (total) => Math.max(1, Math.floor(total / count) + (index < total % count ? 1 : 0)),
     throttle(perSecond) {
       if (perSecond === 0) return () => true;
-      // Every worker runs the same code, so their nth throttles are the same one.
+      // Every worker runs the same code, so the order of creation identifies a throttle.
       const number = throttles++;
       return createBatcher({
         maxSize: MAX_BATCH,

@@ -1,24 +1,40 @@
 import type { Count } from "../core/minute-counter.js";
 import { createThrottle } from "../core/throttle.js";
 
-/** This process's place among those that serve one port. */
+/**
+ * Describes the worker processes that serve one port (`WORKERS`, 1 by default). Each worker runs
+ * the service's `create`, and has its own memory.
+ */
 export interface Workers {
-  /** From 0. A worker that replaces a dead one has its index. */
+  /**
+   * This worker's number, from 0. A restarted worker keeps the number of the one that it replaces.
+   */
   readonly index: number;
+  /** The number of workers. */
   readonly count: number;
-  /** This worker's part of a total that all share, and at least 1. */
+  /**
+   * Divides a total, such as a pool size, among the workers. Returns this worker's share, which is
+   * at least 1.
+   */
   share(total: number): number;
-  /** A limit of so many a second for each key, which all workers share. 0 is no limit. */
+  /**
+   * Creates a rate limit that all workers share, and returns a function that says whether one more
+   * use of a key is allowed. Each key gets `perSecond` uses a second, and 0 means no limit. Every
+   * worker must create its throttles in the same order.
+   */
   throttle(perSecond: number): (key: string) => boolean | Promise<boolean>;
 }
 
-/** What the kit and the gateway need of the other workers. A lone process has only the first part. */
+/**
+ * What the kit and the gateway need from the other workers. A single process has none of the
+ * optional members.
+ */
 export interface WorkerLink extends Workers {
   /** Counts a request in a window that all workers share. */
   readonly countInMinute?: (key: string) => Promise<Count>;
-  /** Offers this worker's metrics to the others, and gives the function that collects everyone's. */
+  /** Registers this worker's metrics, and returns a function that collects those of all workers. */
   shareMetrics?(own: () => Promise<MetricSnapshot>): () => Promise<MetricSnapshot[]>;
-  /** Settles once every worker can serve, so that the first connections do not all go to one. */
+  /** Resolves once every worker can serve, so that the first connections do not all go to one. */
   allStarted?(): Promise<void>;
 }
 

@@ -23,7 +23,7 @@ export interface CallerOptions {
   readonly dataDir: string;
   readonly workers: Workers;
   readonly logger: Logger;
-  /** Undefined: nothing is stored. Close it after the caller. */
+  /** If this is undefined, calls are not stored. Close the database after the caller. */
   readonly database: Database | undefined;
   /** Default: the hosts file, then the system's DNS servers. */
   readonly resolver?: Resolver;
@@ -35,7 +35,7 @@ export interface CallerOptions {
 export interface Caller {
   readonly api: CallerApi;
   stats(): CallerStats;
-  /** Total since the start: replies whose framing was in doubt. */
+  /** The number of replies with ambiguous framing since the process started. */
   doubtfulReplies(): number;
   /** Waits for calls in flight, then stores pending rows for up to 5 s. */
   close(): Promise<void>;
@@ -49,7 +49,10 @@ const NO_JOURNAL: JournalStats = {
   setAsideRecords: 0,
 };
 
-/** The caller without a transport. Throws a StartupError if another process has its journal. */
+/**
+ * Builds the caller's API, without a server. Throws a StartupError if another process has locked
+ * its journal.
+ */
 export async function openCaller(options: CallerOptions): Promise<Caller> {
   const { settings, logger, database, tracing, workers } = options;
 

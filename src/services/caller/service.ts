@@ -14,7 +14,7 @@ export function defineCaller(
     service: CallerService,
     port: 8081,
     migrations: new URL("../../../migrations/caller", import.meta.url),
-    // The journal takes the rows while the database is away.
+    // The caller keeps serving while the database is down, because the journal holds the rows.
     databaseOptional: true,
     settings: callerSettings,
     async create({ settings, dataDir, database, logger, metrics, tracer, workers, onStop }) {

@@ -3,14 +3,17 @@ import { type Link, SpanKind, SpanStatusCode, TraceFlags, trace } from "@opentel
 import type { Tracer } from "../../kit/index.js";
 import type { CallerTracing, CallRecord } from "./domain/ports.js";
 
-// The SDK keeps this many links on a span, so a larger batch gets a span for each share.
+// The SDK keeps at most this many links on a span, so a larger batch gets several nested spans.
 const LINKS_PER_SPAN = 128;
 
 // The query keys that OpenTelemetry's conventions name, and others that commonly hold a credential.
 const SECRET_KEY =
   /^(sig|AWSAccessKeyId|(.*[-_])?(signature|credential|token|secret|password|key|apikey))$/i;
 
-/** Spans for the outbound GET, which carries no trace header, and for the later insert of its row. */
+/**
+ * Creates spans for the outbound GET and for the later insert of its row. No trace header is sent
+ * to the target.
+ */
 export function createCallerTracing(runInSpan: Tracer["span"]): CallerTracing {
   return {
     traceFetcher: (fetch) => (target, context) => {

@@ -1,6 +1,9 @@
 import { ApiError, errorOf } from "./errors.js";
 
-/** The gateway's root, under whatever path prefix: the bundle is at `console/app.js` below it. */
+/**
+ * The gateway's root URL, including any path prefix. This bundle is served at `console/app.js`
+ * under it.
+ */
 export const ROOT = new URL("..", import.meta.url);
 
 export interface RequestOptions {
@@ -12,14 +15,14 @@ export interface RequestOptions {
   readonly signal?: AbortSignal;
 }
 
-/** The REST API with one key. Paths start after `/api/v1/`. */
+/** A REST client that sends one API key. Paths are relative to `/api/v1/`. */
 export interface ApiClient {
   /** Rejects unless the status is a success. */
   send(path: string, options?: RequestOptions): Promise<Response>;
   json<Reply>(path: string, options?: RequestOptions): Promise<Reply>;
 }
 
-/** `onError` hears of each error reply, before the request rejects with it. */
+/** `onError` is called with an error reply before the request rejects with it. */
 export function createClient(key: string, onError?: (error: ApiError) => void): ApiClient {
   let throttledUntil = 0;
 

@@ -2,11 +2,11 @@ import type { ApiClient } from "./client.js";
 
 const FIRST_RETRY_MS = 1000;
 const LAST_RETRY_MS = 30_000;
-// The server sends something every 20 s at the most. A longer silence is a dead connection.
+// The server sends something at least every 20 s, so a longer silence means a dead connection.
 const SILENCE_MS = 50_000;
 
 export interface FeedListener {
-  /** Users have changed, or may have while the stream was closed. */
+  /** Called when users have changed, or may have changed while the stream was closed. */
   onChange(): void;
   onStatus(isLive: boolean): void;
 }
@@ -23,7 +23,7 @@ export async function followUsers(
   let retryMs = FIRST_RETRY_MS;
   while (!signal.aborted) {
     const openedAt = performance.now();
-    // Whatever broke the stream, the answer is the same: say so, and try again.
+    // Every failure is handled alike: report that the feed is down, and retry with backoff.
     await readStream(client, listener, signal).catch(() => {});
     if (signal.aborted) return;
     listener.onStatus(false);
@@ -33,7 +33,9 @@ export async function followUsers(
   }
 }
 
-/** With fetch, because EventSource cannot send a key. */
+/**
+ * Reads the server-sent events with fetch, because EventSource cannot send an Authorization header.
+ */
 async function readStream(
   client: ApiClient,
   listener: FeedListener,

@@ -4,8 +4,8 @@ import { type ApiError, toApiError } from "./errors.js";
 export type Scope = "calls:read" | "calls:write" | "users:read" | "users:write";
 
 const READ_ONE: RequestOptions = { query: { page_size: 1 } };
-// The gateway checks the scope first, and then refuses a body that is not an object. So this
-// tells whether a key may write, and reaches no service.
+// The gateway checks the scope first, and then rejects a body that is not an object. So this
+// request shows whether a key may write, without reaching a service.
 const WRITE_NOTHING: RequestOptions = { method: "POST", body: [] };
 
 const PROBES: readonly (readonly [Scope, string, RequestOptions])[] = [
@@ -16,8 +16,8 @@ const PROBES: readonly (readonly [Scope, string, RequestOptions])[] = [
 ];
 
 /**
- * The scopes that a key has not been refused. Rejects if the key is bad or the gateway is away.
- * It asks one at a time, so that a wrong key counts as one failed login.
+ * Finds a key's scopes by probing the API. Rejects if the key is invalid or the gateway is down.
+ * The probes run one at a time, so that a wrong key counts as only one failed login.
  */
 export async function findScopes(client: ApiClient): Promise<Scope[]> {
   const scopes: Scope[] = [];

@@ -15,8 +15,8 @@ interface ChartProps extends PlotData {
 }
 
 /**
- * Its figures are the whole window's, or those of the bucket under the pointer. For the keyboard
- * and for screen readers it is a slider over time.
+ * A chart with totals for the whole window, or for the bucket under the pointer. To the keyboard
+ * and to screen readers it is a slider over time.
  */
 export function Chart(props: ChartProps): JSX.Element {
   const { title, buckets, series, cursor, format, formatAxis, onCursor } = props;

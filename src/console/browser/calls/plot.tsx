@@ -16,7 +16,7 @@ export interface PlotData {
 
 const HEIGHT = 100;
 
-/** A round number that no value is above, and whose half is whole. */
+/** Returns the top of the y axis: a round, even number that no value exceeds. */
 export function ceilingOf({ kind, buckets, series }: PlotData): number {
   const heights = buckets.map(({ figures }) =>
     kind === "bars" ? sumOf(series, figures) : Math.max(...series.map(({ of }) => figures[of])),
@@ -42,7 +42,7 @@ export function Plot(props: PlotData & { ceiling: number; cursor?: number }): JS
       if (figures[of] === 0) return "";
       return `${buckets[x - 1]?.figures[of] ? "L" : "M"}${x + 0.5} ${y(figures[of])}`;
     });
-  // A value with no neighbour makes no line.
+  // A value with no neighbour cannot form a line, so it is drawn as a dot.
   const dots = ({ of }: Series): string[] =>
     buckets.map(({ figures }, x) => {
       const isAlone = !buckets[x - 1]?.figures[of] && !buckets[x + 1]?.figures[of];

@@ -4,6 +4,6 @@ import type { ApiClient } from "../api/client.js";
 export interface Selection {
   readonly client: ApiClient;
   readonly filter: { readonly since: number; readonly host: string };
-  /** Goes up with each refresh. */
+  /** Increases with each refresh, which makes the data load again. */
   readonly version: number;
 }

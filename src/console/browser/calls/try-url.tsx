@@ -15,7 +15,7 @@ export function TryUrl({ client, onCalled }: { client: ApiClient; onCalled(): vo
   async function call(): Promise<void> {
     setResult(undefined);
     const reply = client.json<CallResult>("calls", { method: "POST", body: { url } });
-    // A call that fails is logged too.
+    // A failed call is logged too, so the history is refreshed in both cases.
     setResult(await reply.finally(onCalled));
   }
 

@@ -11,7 +11,9 @@ interface FormProps {
   onSubmit(): void;
 }
 
-/** While it is busy its buttons stay enabled, since disabling one would take the focus from it. */
+/**
+ * A busy form ignores submits. Its buttons stay enabled, because a disabled button loses the focus.
+ */
 export function Form({ isBusy, onSubmit, ...rest }: FormProps): JSX.Element {
   const submit = (event: Event): void => {
     event.preventDefault();
@@ -70,7 +72,10 @@ interface FilterProps {
   onChange(value: string): void;
 }
 
-/** A search box that reports its text when the typing pauses, which spares the rate limit. */
+/**
+ * A debounced search box. It reports its text when the typing pauses, to stay within the rate
+ * limit.
+ */
 export function Filter({ label, value, onChange }: FilterProps): JSX.Element {
   const [text, setText] = useState(value);
   const report = useRef(onChange);

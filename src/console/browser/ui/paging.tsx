@@ -4,13 +4,15 @@ import { useState } from "preact/hooks";
 export interface Paging {
   /** The `page_token` of the page that is shown. */
   readonly token: string;
-  /** From 1. */
+  /** The page number, starting at 1. */
   readonly number: number;
   forward(token: string): void;
   back(): void;
 }
 
-/** A token only holds for the filter that it came from, so another filter starts at page 1. */
+/**
+ * A page token is valid only for the filter that it came from, so a new filter returns to page 1.
+ */
 export function usePaging(filter: unknown): Paging {
   const owner = JSON.stringify(filter);
   const [walk, setWalk] = useState({ owner, tokens: [""] });
@@ -20,7 +22,7 @@ export function usePaging(filter: unknown): Paging {
     token: tokens.at(-1) ?? "",
     number: tokens.length,
     forward(token) {
-      // A second click, before the page has come, offers the same token again.
+      // A second click before the page has loaded passes the same token, and is ignored.
       if (token !== "" && !tokens.includes(token)) setWalk({ owner, tokens: [...tokens, token] });
     },
     back() {

@@ -3,7 +3,7 @@ import type { ApiClient, RequestOptions } from "../api/client.js";
 import { type ApiError, toApiError } from "../api/errors.js";
 
 export interface Resource<Data> {
-  /** While loading, this is still the reply before, so that the page does not jump. */
+  /** While loading, this keeps the previous reply, so that the page does not jump. */
   readonly data?: Data;
   readonly error?: ApiError;
   /** The query has changed, and its reply has not come yet. */
@@ -17,8 +17,9 @@ interface Outcome<Data> extends Pick<Resource<Data>, "data" | "error"> {
 }
 
 /**
- * A GET that is sent again whenever its query or `version` changes. A new query cancels the request
- * in flight. A new version waits for it, or frequent changes could keep every reply from coming.
+ * Sends a GET, and repeats it whenever its query or `version` changes. A new query cancels the
+ * request in flight. A new version waits for it, because frequent changes could otherwise cancel
+ * every request.
  */
 export function useResource<Data>(
   client: ApiClient,
@@ -57,7 +58,7 @@ interface Action {
   run(work: () => Promise<void>): Promise<void>;
 }
 
-/** The progress and the failure of something that the person asked for. */
+/** Tracks whether an action that the user started is running, and its error if it failed. */
 export function useAction(): Action {
   const [state, setState] = useState<Omit<Action, "run">>({ isBusy: false });
   return {

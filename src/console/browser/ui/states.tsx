@@ -45,7 +45,7 @@ interface LoadedProps<Data> {
   children(data: Data): ComponentChildren;
 }
 
-/** A resource's data once it is there, and otherwise why it is not. */
+/** Renders a resource's data, or else its loading state or error. */
 export function Loaded<Data>({ what, resource, children }: LoadedProps<Data>): JSX.Element {
   const { data, error, isLoading, reload } = resource;
   if (error !== undefined) {

@@ -6,15 +6,17 @@ export const FIELDS = [
   { name: "full_name", label: "Full name", isRequired: false },
 ] as const;
 
-/** Only the fields that the person has changed. The others follow the stored user. */
+/** Holds only the fields that were edited. The other fields show the stored user's values. */
 export type Draft = Partial<Pick<User, (typeof FIELDS)[number]["name"]>>;
 
-/** The draft with one field typed in. A field that is back at its stored value is unchanged. */
+/**
+ * Returns the draft with one field set. A field that equals its stored value counts as unedited.
+ */
 export function withField(draft: Draft, name: keyof Draft, value: string, stored?: User): Draft {
   return { ...draft, [name]: value === stored?.[name] ? undefined : value };
 }
 
-/** For an Idempotency-Key. crypto.randomUUID is missing on pages that are served without TLS. */
+/** Makes an Idempotency-Key. crypto.randomUUID is missing on pages that are served without TLS. */
 export function randomKey(): string {
   return crypto.getRandomValues(new Uint32Array(4)).join("-");
 }

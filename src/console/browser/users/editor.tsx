@@ -12,7 +12,7 @@ import { type Draft, FIELDS, randomKey, withField } from "./draft.js";
 
 interface EditorProps {
   readonly client: ApiClient;
-  /** As it was when the editor opened. Absent for a new user. */
+  /** The user as it was when the editor opened, or undefined for a new user. */
   readonly user: User | undefined;
   /** `done` says what was changed, if anything was. */
   onClose(done?: string): void;
@@ -24,7 +24,8 @@ export function Editor({ client, user, onClose }: EditorProps): JSX.Element {
   const [isDeleting, setIsDeleting] = useState(false);
   const [refused, setRefused] = useState<"save" | "delete">("save");
   const { isBusy, error, run } = useAction();
-  // Sending the same draft again, after a reply was lost, gives the user that was made.
+  // The key changes only with the draft, so a retry after a lost reply does not create a second
+  // user.
   const idempotencyKey = useMemo(randomKey, [draft]);
   const hasConflict = stored !== user;
 
@@ -34,7 +35,10 @@ export function Editor({ client, user, onClose }: EditorProps): JSX.Element {
     onClose(`Created ${made.username}.`);
   }
 
-  /** Only goes through while the user is as it was last shown. Otherwise it shows the newer one. */
+  /**
+   * Sends the change with If-Match. If someone else has changed the user, it shows their version
+   * instead.
+   */
   async function change({ id, etag }: User, request: RequestOptions, done: string): Promise<void> {
     try {
       await client.send(`users/${id}`, { ...request, headers: { "if-match": `"${etag}"` } });

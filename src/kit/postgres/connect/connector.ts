@@ -15,8 +15,8 @@ export interface HostSession extends Session {
 }
 
 /**
- * Gives a function that connects to the first host that suits, as libpq does. A host or address that
- * fails goes to the back of the list, so that later connections do not wait for it again.
+ * Returns a function that connects to the first suitable host, as libpq does. A host or address
+ * that fails moves to the back of the list, so that later connections do not wait for it again.
  */
 export function createConnector(
   options: ConnectionOptions,
@@ -56,8 +56,9 @@ export function createConnector(
             );
             return { ...session, avoidHost: () => avoid(host, address) };
           } catch (error) {
-            // As in libpq, a server's refusal is final unless it is only starting or stopping. An
-            // error of class 08 is not final either: a pooler sends it when its server is down.
+            // As in libpq, an error from the server ends the search, unless the server is starting
+            // or stopping. Class 08 does not end it either, because a pooler sends that when its
+            // server is down.
             const refused =
               error instanceof pg.DatabaseError && !/^(08|57P)/.test(error.code ?? "");
             if (refused && !host.guessed) throw error;

@@ -17,7 +17,7 @@ const METHOD_OF_REQUEST = {
   authenticationSASL: "scram-sha-256",
 };
 
-/** Starts a session on an open socket. pg's own reading of the PG* variables is bypassed. */
+/** Logs in on an open socket. It bypasses pg's own reading of the PG* variables. */
 export async function logIn(
   socket: Socket,
   host: Host,
@@ -26,7 +26,7 @@ export async function logIn(
 ): Promise<PgClient> {
   const canBind = socket instanceof TLSSocket && options.channelBinding !== "disable";
   if (options.keepAliveMs !== undefined) socket.setKeepAlive(true, options.keepAliveMs);
-  // pg expects to open the socket itself.
+  // pg expects to open the socket itself, so `connect` only emits the event that it waits for.
   const stream = Object.assign(socket.ref(), {
     connect: () => process.nextTick(() => socket.emit("connect")),
   });
@@ -44,7 +44,8 @@ export async function logIn(
     },
   }) as PgClient;
   client.getStartupConf = () => ({ user: options.user, database: options.database, ...startup });
-  // A lost connection also fails its statement. Without a listener it would end the process.
+  // An error event without a listener would crash the process. It can be ignored here, because a
+  // lost connection also fails its statement.
   client.on("error", () => {});
   try {
     await Promise.race([watchAuthentication(client, options, canBind), client.connect()]);
@@ -55,7 +56,10 @@ export async function logIn(
   }
 }
 
-/** Rejects, before any password is sent, if the server asks for less proof than is required. */
+/**
+ * Enforces require_auth and channel_binding. Rejects, before any password is sent, if the server
+ * asks for an authentication method that they do not allow.
+ */
 function watchAuthentication(
   { connection }: PgClient,
   { authMethods, channelBinding }: ConnectionOptions,
@@ -83,7 +87,7 @@ function watchAuthentication(
         check(method, mechanisms);
       });
     }
-    // pg checks the proof itself, but would not notice that it never came.
+    // pg verifies the server's SCRAM signature, but does not notice if the server never sends one.
     connection.on("authenticationSASLFinal", () => {
       serverProved = true;
     });

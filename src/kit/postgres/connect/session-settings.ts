@@ -2,7 +2,9 @@ import pg from "pg";
 import type { ConnectionOptions } from "../connection-string/options.js";
 import type { PgClient } from "./log-in.js";
 
-/** Settings that change what a statement means or how its result is written. */
+/**
+ * We fix these settings, because they change what a statement means or how its result is formatted.
+ */
 const PINNED: Readonly<Record<string, string>> = {
   datestyle: "ISO, MDY",
   timezone: "UTC",
@@ -21,15 +23,19 @@ const PINNED: Readonly<Record<string, string>> = {
   xmloption: "content",
   gin_fuzzy_search_limit: "0",
   exit_on_error: "off",
-  // It would turn a wait for a row into an error. Our own limit on a statement bounds that wait.
+  // A lock timeout would turn a wait for a row into an error. Our statement timeout already limits
+  // that wait.
   lock_timeout: "0",
 };
-// The connection string may choose these. The driver or the stores depend on the others.
+// The connection string may override these. The driver or the stores depend on the others.
 const MAY_BE_CHOSEN = ["timezone", "lock_timeout"];
-// The server's answers for a setting that it does not know, and for one that a session cannot change.
+// The SQLSTATEs for an unknown setting, and for a setting that a session cannot change.
 const NOT_A_SESSION_SETTING = ["42704", "42602", "55P02"];
 
-/** PgBouncer keeps these for each client, at no cost to a statement. It refuses most others. */
+/**
+ * The settings that are sent at login. PgBouncer tracks these for each client, at no cost to a
+ * statement, and rejects most others.
+ */
 export function startupParameters(options: ConnectionOptions): Record<string, string> {
   return {
     DateStyle: "ISO, MDY",
@@ -40,8 +46,9 @@ export function startupParameters(options: ConnectionOptions): Record<string, st
 }
 
 /**
- * Gives the session our settings. Behind a pooler the session is not ours, so nothing is set, and
- * the result is the SQL that each transaction must run first. It is empty on a default server.
+ * Applies our settings to the session and returns "". Behind a pooler, other clients share the
+ * session, so nothing is set. It then returns the SQL that each transaction must run first, which
+ * is empty if the server already has our values.
  */
 export async function applySettings(
   client: PgClient,
@@ -52,7 +59,7 @@ export async function applySettings(
   const values = [Object.keys(wanted), Object.values(wanted)];
   const each = "unnest($1::text[], $2::text[]) AS wanted (name, value)";
   if (!pooled) {
-    // Also those that are right already, since the server may reload its configuration.
+    // Values that are already right are set too, since the server may reload its configuration.
     await client.query(`SELECT set_config(name, value, false) FROM ${each}`, values);
     return "";
   }
@@ -63,7 +70,7 @@ export async function applySettings(
   return rows.map(({ name, value }) => setLocal(name, value)).join("");
 }
 
-/** The connection string's settings that this server takes, as it spells their values. */
+/** Returns the connection string's settings that this server accepts, in the server's spelling. */
 async function chosenSettings(
   client: PgClient,
   { settings, warn }: ConnectionOptions,
@@ -77,7 +84,7 @@ async function chosenSettings(
       continue;
     }
     try {
-      // This lasts for its own statement only.
+      // This only checks and normalizes the value. The setting ends with the statement.
       const { rows } = await client.query("SELECT set_config($1, $2, true)", [name, given]);
       chosen[name] = rows[0].set_config;
     } catch (error) {
@@ -88,11 +95,14 @@ async function chosenSettings(
   return chosen;
 }
 
-/** Not set_config, after which a transaction could no longer choose its isolation. */
+/**
+ * Uses SET LOCAL, because a transaction cannot choose its isolation level after a set_config query.
+ */
 function setLocal(name: string, value: string): string {
-  // A default is read when a transaction begins, which is too early for SET LOCAL.
+  // A default_transaction_* setting is read at BEGIN, before SET LOCAL can change it. So the
+  // matching transaction_* setting is set instead.
   const setting = pg.escapeIdentifier(name.replace(/^default_(?=transaction_)/, ""));
-  // SET would take a whole search path in one literal for the name of one schema.
+  // SET reads one literal as one schema name, so a search path must be split into its schemas.
   const values = name === "search_path" ? schemasIn(value) : [value];
   return `SET LOCAL ${setting} = ${values.map(pg.escapeLiteral).join(", ") || "''"};`;
 }

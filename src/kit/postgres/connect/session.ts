@@ -10,13 +10,15 @@ import { type Encryption, openSocket, TlsError } from "./socket.js";
 /** A connection that is logged in and set up. */
 export interface Session {
   readonly client: PgClient;
-  /** A pooler such as PgBouncer is in between, so each transaction may reach another process. */
+  /**
+   * True behind a pooler such as PgBouncer. Each transaction may then reach another server process.
+   */
   readonly pooled: boolean;
   /** SQL that each transaction must run first, or "". */
   readonly localSettings: string;
-  /** The role or the database may open no more connections. */
+  /** True if this connection reached the CONNECTION LIMIT of the role or the database. */
   readonly tookLastSlot: boolean;
-  /** Another socket to the same address, protected in the same way. */
+  /** Opens a socket for a cancel request, to the same address and with the same TLS settings. */
   openCancelSocket(signal: AbortSignal): Promise<Socket>;
 }
 
@@ -39,7 +41,8 @@ const TOOK_LAST_SLOT = `
       AND datconnlimit <= (
         SELECT count(*) FROM pg_stat_activity WHERE datid = d.oid AND usesysid IS NOT NULL))`;
 
-// Too many connections, starting up, and no such database: encryption has no part in these.
+// Too many connections, starting up, and no such database. Retrying with or without TLS would not
+// help with these.
 const UNRELATED_TO_TLS = ["53300", "57P03", "3D000"];
 
 /** Connects to one address, with TLS or without in the order that sslmode gives. */
@@ -56,7 +59,7 @@ export async function openSession(
     if (!suits(target, facts)) throw new Error(`the server is not ${target}`);
     if (facts.encoding !== "UTF8")
       options.warn("client_encoding", `the database is in ${facts.encoding}; use one in UTF8`);
-    // A pooler makes up the process id that it gives its clients.
+    // A pooler gives its clients an invented process id, which differs from the server's.
     const pooled = facts.pid !== client.processID;
     const encryption = socket instanceof TLSSocket ? "tls" : "cleartext";
     return {
@@ -84,7 +87,7 @@ async function tookLastSlot(client: PgClient): Promise<boolean> {
   try {
     return (await client.query(TOOK_LAST_SLOT)).rows.length > 0;
   } catch (error) {
-    // A hardened role may not read these views.
+    // A restricted role may lack the right to read these views.
     if (error instanceof pg.DatabaseError && error.code === "42501") return false;
     throw error;
   }
@@ -118,7 +121,8 @@ async function negotiate(
       error instanceof TlsError || (refused && encrypted !== (second === "tls"));
     if (second === undefined || !otherWayMayWork) throw error;
     return attempt(second, options.commandLine).catch((secondError: Error) => {
-      // Either may be the one to mend, as when a wrong password is followed by "no encryption".
+      // Report both errors, since either may be the one to fix. For example, a wrong password over
+      // TLS is followed by "no encryption".
       if (secondError.message !== error.message) {
         secondError.message = `${error.message}; then ${secondError.message}`;
       }

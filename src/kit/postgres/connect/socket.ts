@@ -9,10 +9,13 @@ export type Encryption = TlsOptions["attempts"][number];
 
 const SSL_REQUEST = Buffer.from([0, 0, 0, 8, 4, 210, 22, 47]);
 
-/** The server was reached, and TLS could not be agreed with it. */
+/** The server was reached, but TLS negotiation failed. */
 export class TlsError extends Error {}
 
-/** A socket that is ready for PostgreSQL's first message. `signal` destroys it, then or later. */
+/**
+ * Opens a socket that is ready for PostgreSQL's first message. Aborting `signal` destroys the
+ * socket, even after this has returned.
+ */
 export async function openSocket(
   host: Host,
   encryption: Encryption,
@@ -23,7 +26,7 @@ export async function openSocket(
   const path = socketPath(host);
   const plain = path ? connect(path) : connect(host.port, host.address ?? host.name);
   plain.setTimeout(host.dialMs ?? 0, () => plain.destroy(new Error(`${host.address} is silent`)));
-  // The caller's timer keeps the process alive for as long as the socket matters.
+  // The socket can be unreferenced, because the caller's timeout keeps the process alive.
   await once(guarded(plain.unref(), signal), "connect");
   plain.setTimeout(0);
   if (encryption === "cleartext") return plain;
@@ -43,7 +46,8 @@ export async function openSocket(
 
 function guarded<Stream extends Socket>(socket: Stream, signal: AbortSignal): Stream {
   signal.addEventListener("abort", () => socket.destroy(signal.reason));
-  // Whoever waits on the socket hears of an error. Between two waits it must not end the process.
+  // Code that awaits the socket gets its errors. This listener keeps an error at any other time
+  // from crashing the process.
   return socket.on("error", (error: Error & { library?: string; reason?: string }) => {
     // OpenSSL's own message is several lines of codes and source files.
     if (error.library !== undefined) error.message = `TLS failed: ${error.reason}`;
@@ -55,7 +59,8 @@ function offersTls(socket: Socket): Promise<boolean> {
     socket.once("error", reject);
     socket.once("close", () => reject(new Error("the server closed the connection")));
     socket.once("data", (data: Buffer) => {
-      // Anything after the one letter was not encrypted, and may have been put in on the way.
+      // The answer must be exactly one letter. Further bytes are unencrypted, and an attacker could
+      // have injected them.
       const answer = data.toString("latin1");
       if (answer === "S" || answer === "N") resolve(answer === "S");
       else reject(new Error("the server's answer to a request for TLS is not PostgreSQL's"));

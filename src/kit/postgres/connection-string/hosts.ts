@@ -5,12 +5,14 @@ import { type ParameterReader, wrongParameter } from "./reader.js";
 export interface Host {
   /** A name, an IP address, or the folder of a socket. The certificate is checked against it. */
   readonly name: string;
-  /** Dialled in place of the name. */
+  /** The IP address to connect to, instead of resolving `name`. */
   readonly address?: string;
   readonly port: number;
-  /** A limit for TCP's handshake alone. */
+  /** The timeout for the TCP handshake alone. */
   readonly dialMs?: number;
-  /** Nobody named it, so any failure here leads on to the next host. */
+  /**
+   * True for a default that the user did not name. After any failure on it, the next host is tried.
+   */
   readonly guessed?: boolean;
 }
 
@@ -46,7 +48,7 @@ function readPort(text: string | undefined): number {
   throw wrongParameter("port", "a number from 1 to 65535");
 }
 
-/** With no host, libpq takes the local socket and node-postgres takes localhost. We try both. */
+/** With no host, libpq uses the local socket and node-postgres uses localhost. We try both. */
 function localHosts(port: number): Host[] {
   const sockets = USUAL_SOCKET_FOLDERS.map((name) => ({ name, port, guessed: true }));
   return [

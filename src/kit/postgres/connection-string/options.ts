@@ -26,15 +26,15 @@ export interface ConnectionOptions {
   password(host: Host): string | undefined;
   readonly tls: TlsOptions;
   readonly channelBinding: "disable" | "prefer" | "require";
-  /** The ways of logging in that the server may ask for, by libpq's names. */
+  /** The authentication methods that the server may ask for, by libpq's names. */
   readonly authMethods: readonly string[];
-  /** For each address. */
+  /** The timeout applies to each address separately. */
   readonly connectTimeoutMs: number;
-  /** Undefined: no keep-alive. 0: the system's delay. */
+  /** Undefined turns TCP keep-alive off. 0 uses the system's default delay. */
   readonly keepAliveMs: number | undefined;
   readonly applicationName: string | undefined;
   readonly commandLine: string | undefined;
-  /** Server settings, from `options` and from parameters that are none of libpq's. */
+  /** Server settings, taken from `options` and from any parameter that libpq does not define. */
   readonly settings: ReadonlyMap<string, string>;
   readonly queryTimeoutMs: number | undefined;
   readonly pool: { size?: number; minSize?: number; idleMs?: number; lifetimeMs?: number };
@@ -46,10 +46,11 @@ const UNSUPPORTED = `keepalives_interval keepalives_count tcp_user_timeout repli
   gsslib gssdelegation sslcompression sslkeylogfile min_protocol_version max_protocol_version
   pool_health_check_period pool_max_conn_lifetime_jitter pool_min_idle_conns binary
   statement_cache_capacity description_cache_capacity default_query_exec_mode`.split(/\s+/);
-// Also catches a misspelt sslmode, which would otherwise leave the connection unprotected.
+// Unknown parameters that look security-related stop the start. This also catches a misspelt
+// sslmode, which would otherwise leave the connection unprotected.
 const GUARDS_SECURITY = /(^|[\s;?])(ssl|tls|gss|require|channel_?binding|oauth_|scram_)[^.]*$/i;
 
-/** Throws a StartupError for what cannot be used, and warns of what is only left out. */
+/** Throws a StartupError for an invalid parameter, and warns about one that is safe to ignore. */
 export function readConnectionOptions(
   text: string,
   env: NodeJS.ProcessEnv,
@@ -94,7 +95,7 @@ export function readConnectionOptions(
       lifetimeMs: read.durationMs("pool_max_conn_lifetime"),
     },
     warn,
-    // Last, because it takes whatever has not been read.
+    // This must come last, because it takes every parameter that has not been read yet.
     settings: new Map([...settingsIn(commandLine ?? ""), ...remainingSettings(parameters)]),
   };
 }

@@ -7,9 +7,11 @@ const URL_PARTS = /^postgres(?:ql)?:\/\/([^/?]*)(?:\/([^?]*))?(?:\?(.*))?$/s;
 const HOST_AND_PORT = /^(?:\[([^\]]+)\]|([^:[\]]*))(?::(\d*))?$/;
 // A name, then a value that is either in quotes or runs to the next space.
 const PAIR = /\s*([\w.]+)\s*=\s*(?:'((?:[^'\\]|\\.)*)'|(?!')((?:[^\s\\]|\\.)*))\s*/sy;
-// A plus is itself to libpq, and a space to pgx and node-postgres. In these it is rarely a space.
+// libpq keeps a plus sign, while pgx and node-postgres decode it as a space. We keep it in these
+// parameters, where a space is rarely meant.
 const KEEPS_PLUS = /^(password|user|dbname|host|passfile|ssl.*)$/;
-// As in ?schema=a?sslmode=require, which would lose the protection, or host=a;password=b.
+// Finds a parameter that a wrong separator has hidden in another's value, as in
+// ?schema=a?sslmode=require or host=a;password=b. Ignoring it could turn off TLS.
 const RUN_TOGETHER = /[?;,&]\s*(ssl\w*|channel_binding|require_auth|password)=/i;
 const FREE_TEXT = /^(ssl)?password$/;
 const NAMES_THE_SERVER = /^(host|hostaddr|server|port|dbname|database|user|password|service)$/i;
@@ -18,7 +20,9 @@ export function isConnectionString(text: string): boolean {
   return /^(postgres(ql)?:\/\/|\s*[\w.]+\s*=)/.test(text);
 }
 
-/** Reads libpq's URL form or keyword form. Errors quote nothing, since it may hold a password. */
+/**
+ * Parses libpq's URL form or keyword form. Errors never quote the text, which may hold a password.
+ */
 export function parseConnectionString(text: string): Parameters {
   const parameters = URL_PARTS.test(text) ? parseUrl(text) : parseKeywords(text);
   for (const [name, value] of parameters) {
@@ -41,7 +45,8 @@ function parseKeywords(text: string): Parameters {
         "DATABASE_URL takes keyword=value pairs, with 'quotes' around a value that holds a space",
       );
     }
-    // Taken for a server setting, it would leave us to connect to the default server.
+    // `Host=…` would otherwise be read as a server setting, and we would connect to the default
+    // host.
     if (name !== name.toLowerCase() && NAMES_THE_SERVER.test(name)) {
       throw new StartupError("DATABASE_URL takes libpq's keywords, in lower case: host=… user=…");
     }
@@ -51,7 +56,8 @@ function parseKeywords(text: string): Parameters {
 }
 
 function parseUrl(text: string): Parameters {
-  // libpq allows a bare question mark in a password. Digits before it would be a port.
+  // libpq allows an unescaped question mark in a password. If only digits precede the mark, they
+  // are a port and not a password.
   const escaped = text.replace(/(?<=^\w+:\/\/[^/?@:[]*:)(?!\d*[?,])[^/@]*(?=@)/, (password) =>
     password.replaceAll("?", "%3F"),
   );

@@ -1,8 +1,11 @@
 import { readConnectionOptions } from "./options.js";
 
-/** The connections of all workers together: DATABASE_POOL_SIZE if set, else pool_max_conns if given. */
+/**
+ * Returns the pool size of all workers together. DATABASE_POOL_SIZE wins if it is set, then
+ * pool_max_conns, then the setting's default.
+ */
 export function totalPoolSize(url: string, setting: number, env: NodeJS.ProcessEnv): number {
   if (env.DATABASE_POOL_SIZE) return setting;
-  // Warnings about the string are left to the one who connects with it.
+  // Warnings are dropped here, because createDatabase logs them.
   return readConnectionOptions(url, env, () => {}).pool.size ?? setting;
 }

@@ -3,7 +3,9 @@ import type { Parameters } from "./parse.js";
 
 export type Warn = (parameter: string, problem: string) => void;
 
-/** Hands out each parameter once, so that those left at the end are the ones nobody knows. */
+/**
+ * Reading a parameter removes it, so the parameters that are left at the end are the unknown ones.
+ */
 export interface ParameterReader {
   /** An empty value counts as unset. */
   text(name: string): string | undefined;
@@ -15,10 +17,11 @@ export interface ParameterReader {
 }
 
 const UNIT_MS: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
-// As in libpq. Left empty by a template, they would otherwise fall back to their weak defaults.
+// As in libpq, an empty value is an error for these. Otherwise an unfilled template variable would
+// silently select the insecure default.
 const NEVER_EMPTY = ["sslmode", "channel_binding"];
 const ANY_CASE = /^ssl_(min|max)_protocol_version$/;
-/** Node fires a longer timer at once. */
+/** The longest delay that setTimeout accepts. Node fires a longer timer at once. */
 export const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export function wrongParameter(name: string, takes: string): StartupError {

@@ -20,13 +20,16 @@ const VARIABLES: Readonly<Record<string, string>> = {
   timezone: "PGTZ",
 };
 
-/** The parameters of the string, then those of its service, then those of the PG* variables. */
+/**
+ * Collects the connection parameters. The string wins over its entry in the service file, and that
+ * wins over the PG* variables.
+ */
 export function gatherParameters(text: string, env: NodeJS.ProcessEnv): Parameters {
   const parameters = parseConnectionString(text);
   const fillIn = (name: string, value: string | undefined): void => {
     if (value && !parameters.has(name)) parameters.set(name, value);
   };
-  // Spellings of pgx, node-postgres and JDBC.
+  // Accept the spellings that pgx, node-postgres and JDBC use.
   fillIn("dbname", parameters.get("database"));
   fillIn("sslmode", sslModeOf(parameters.get("ssl")));
   if (demandsTls(parameters)) parameters.set("sslmode", "require");
@@ -40,7 +43,7 @@ export function gatherParameters(text: string, env: NodeJS.ProcessEnv): Paramete
     ];
     for (const [name, value] of readService(service, files)) fillIn(name, value);
   }
-  // This is libpq's spelling. PGCONNECTTIMEOUT, which earlier releases read, follows with the rest.
+  // This is libpq's spelling. The loop below also reads PGCONNECTTIMEOUT, as earlier releases did.
   fillIn("connect_timeout", env.PGCONNECT_TIMEOUT);
   for (const [name, variable] of Object.entries(VARIABLES)) {
     const isSetting = ["timezone", "datestyle", "geqo"].includes(name);
@@ -56,7 +59,10 @@ export function gatherParameters(text: string, env: NodeJS.ProcessEnv): Paramete
   return parameters;
 }
 
-/** To libpq these spellings replace an sslmode before them. We never let them weaken one. */
+/**
+ * In libpq, ssl=true and requiressl=1 replace an sslmode that comes before them. We do that only if
+ * it makes the mode stronger.
+ */
 function demandsTls(parameters: Parameters): boolean {
   const later = [...parameters].slice([...parameters.keys()].indexOf("sslmode") + 1);
   return (
@@ -100,7 +106,7 @@ export function readNamedFile(parameter: string, file: string): string {
   try {
     return readFileSync(file, "utf8");
   } catch (error) {
-    // Without the path, which may be a key that was pasted in its place.
+    // The message omits the path, because someone may have pasted a private key in its place.
     const { code } = error as NodeJS.ErrnoException;
     throw new StartupError(`DATABASE_URL: ${parameter} takes a file that can be read (${code})`);
   }

@@ -48,7 +48,7 @@ export function readTlsOptions(read: ParameterReader, env: NodeJS.ProcessEnv): T
   }
 
   const root = mode === "no-verify" ? undefined : (givenRoot ?? usual("root.crt"));
-  // Anyone can have a certificate from a public CA, so with those the name is always checked.
+  // Anyone can get a certificate from a public CA, so with public CAs the name is always checked.
   const publicRoots = root === "system" || (root === undefined && mode.startsWith("verify"));
   const crl = read.text("sslcrl") ?? usual("root.crl");
   const key = read.text("sslkey") ?? inHome(env, ".postgresql/postgresql.key");
@@ -70,7 +70,7 @@ export function readTlsOptions(read: ParameterReader, env: NodeJS.ProcessEnv): T
     cert: cert && readNamedFile("sslcert", cert),
     key: cert && readNamedFile("sslkey", key),
   }));
-  // A file that cannot be used stops the start.
+  // Load the files now, so that an unusable one stops the start.
   if (mode !== "disable") context();
 
   const checksName = publicRoots || mode === "verify-full";
@@ -83,7 +83,7 @@ export function readTlsOptions(read: ParameterReader, env: NodeJS.ProcessEnv): T
   };
 }
 
-/** Refuses a file without any, since Node takes an empty `ca` to mean all public CAs. */
+/** Throws if the file has no such block, because Node treats an empty `ca` as all public CAs. */
 function pemBlocks(parameter: string, file: string, label: string): string[] {
   const block = new RegExp(`-----BEGIN [A-Z\\d ]*${label}-----[^-]*-----END [^-]*-----`, "g");
   const blocks = readNamedFile(parameter, file).match(block);
@@ -100,7 +100,9 @@ function systemRoots(env: NodeJS.ProcessEnv): string[] {
     .concat(rootCertificates);
 }
 
-/** Parsing hundreds of CAs blocks the process, so it is done only when a file has changed. */
+/**
+ * Caches the context until a file changes, because parsing hundreds of CAs blocks the event loop.
+ */
 function cachedContext(readFiles: () => SecureContextOptions): () => SecureContext {
   let last: { contents: string; context: SecureContext } | undefined;
   return () => {

@@ -11,8 +11,8 @@ const ACCESS = `
     AND current_setting('transaction_read_only') = 'off'`;
 
 /**
- * Returns the applied files whose text has changed since. A file that an earlier release applied
- * has no checksum yet, so its present text is recorded as the applied one.
+ * Returns the files that were edited after they were applied. A file that an earlier release
+ * applied has no checksum yet, so the checksum of its current text is recorded.
  */
 export async function findEditedFiles(
   database: Database,
@@ -38,7 +38,10 @@ export async function findEditedFiles(
     .map(({ file }) => file);
 }
 
-/** Records the checksums of applied files that have none. Does nothing if the role may not. */
+/**
+ * Records the checksums of applied files that have none. Does nothing unless the role owns the
+ * table and the server is writable.
+ */
 export async function storeChecksums(
   transaction: Queryable,
   table: string,

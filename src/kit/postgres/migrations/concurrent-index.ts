@@ -1,13 +1,13 @@
 import type { Queryable } from "../database.js";
 import type { IndexDefinition } from "./steps.js";
 
-/** What an index needs next. */
+/** The next action in building a concurrent index. */
 export type IndexPlan =
   /** Another session builds an index on the table. A second build would deadlock with it. */
   | { readonly next: "wait" }
-  /** A slow statement that runs outside a transaction. Plan again after it. */
+  /** The caller must run this slow statement outside a transaction, and then plan again. */
   | { readonly next: "build"; readonly sql: string }
-  /** The rest is quick, and runs in the transaction that records the step. */
+  /** The remaining SQL is quick, and runs in the transaction that records the step. */
   | { readonly next: "finish"; readonly sql: string };
 
 interface IndexedTable {
@@ -20,7 +20,8 @@ interface IndexedTable {
   readonly busy: boolean;
 }
 
-// The table, then its partitions. Autovacuum has no user, and gives way to a build by itself.
+// Lists the table and then its partitions, each with the state of the index. `busy` ignores
+// autovacuum (which has no user), because autovacuum yields to an index build.
 const INDEXED_TABLES = `
   SELECT (pg_identify_object('pg_class'::regclass, t.oid, 0)).identity AS "table",
     pg_relation_size(t.oid) > 0 AS "hasRows", quote_ident(wanted.name) AS name,
@@ -44,8 +45,8 @@ const INDEXED_TABLES = `
 
 /**
  * PostgreSQL cannot index a partitioned table concurrently. So each partition is indexed on its
- * own, and a plain CREATE INDEX then joins those. An empty table needs only the plain statement,
- * which does not wait for other sessions' old snapshots as a concurrent one does.
+ * own, and a plain CREATE INDEX then attaches those indexes. An empty table gets only the plain
+ * statement, because a concurrent build would wait for other sessions' old snapshots.
  */
 export async function planIndex(database: Queryable, index: IndexDefinition): Promise<IndexPlan> {
   const tables = await database.query<IndexedTable>(INDEXED_TABLES, [index.table, index.name]);
@@ -71,15 +72,16 @@ export async function planIndex(database: Queryable, index: IndexDefinition): Pr
 }
 
 /**
- * Behind PgBouncer, a search path from the URL holds inside transactions only. So the index is tried
- * on an empty copy of the table, and PostgreSQL spells out the schema of each function in it.
+ * Returns the index definition with schema-qualified names. Behind PgBouncer, the URL's search path
+ * applies only inside transactions, and a concurrent build runs outside one. So the index is
+ * created on an empty copy of the table, and PostgreSQL prints its definition.
  */
 async function withoutSearchPath(
   transaction: Queryable,
   { table, rest }: IndexDefinition,
 ): Promise<string> {
   const isDefault = "SELECT 1 FROM pg_settings WHERE name = 'search_path' AND setting = reset_val";
-  // PostgreSQL's spelling would leave a tablespace out.
+  // pg_get_indexdef omits the tablespace, so a definition that has one is kept as written.
   if (/\bTABLESPACE\b/i.test(rest) || (await transaction.query(isDefault)).length > 0) return rest;
   await transaction.query(`
     SAVEPOINT trial;

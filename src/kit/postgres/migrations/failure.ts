@@ -7,13 +7,19 @@ const NO_PRIVILEGE = "42501";
 const LOCK_TIMEOUT = "55P03";
 const DEADLOCK = "40P01";
 
-/** Whether a step only lost a race: for a lock, or to be the one that creates an extension. */
+/**
+ * Whether a step can simply be retried. It can after a lock timeout or a deadlock, or if another
+ * session created the same extension first.
+ */
 export function isContention(error: unknown): boolean {
   const { code, constraint } = asStatementError(error) ?? {};
   return code === LOCK_TIMEOUT || code === DEADLOCK || constraint === "pg_extension_name_index";
 }
 
-/** One line that names the file and the remedy. An outage is returned as it is. */
+/**
+ * Turns a step's error into one line that names the file and the fix. An outage is returned
+ * unchanged.
+ */
 export function explainFailure(error: unknown, service: string, step: Step): unknown {
   const name = `migration ${service}/${step.file}`;
   const cause = causeOf(error).replace(/\s*\n\s*/g, " ");
@@ -32,7 +38,10 @@ export function explainFailure(error: unknown, service: string, step: Step): unk
   return new StartupError(`${name} failed${placeOf(step, refusal.position)}: ${cause}`);
 }
 
-/** `position` counts characters from 1. An index is rewritten before it is sent, so has none. */
+/**
+ * Returns " at line N" for the error's `position`, which counts characters from 1. An index step
+ * gets no line, because its SQL is rewritten before it is sent.
+ */
 function placeOf({ sql, line, index }: Step, position: string | undefined): string {
   if (position === undefined || index !== undefined) return "";
   const before = [...sql].slice(0, Number(position) - 1);

@@ -42,7 +42,7 @@ export function readSteps(schema: Schema): Step[] {
   return [...builtIn, ...own];
 }
 
-/** A checkout on Windows has other line ends, and must give the same checksum. */
+/** Ignores line endings, so that a checkout on Windows has the same checksum. */
 function checksumOf(text: string): string {
   return createHash("sha256").update(text.replaceAll("\r\n", "\n")).digest("hex");
 }

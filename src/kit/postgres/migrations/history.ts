@@ -2,14 +2,15 @@ import type { Queryable } from "../database.js";
 import { storeChecksums } from "./checksums.js";
 import type { Step } from "./steps.js";
 
-// Older versions hold this lock alone for all their migrations. Sharing it keeps them out, and
-// lets different services migrate at the same time.
+// Older versions take this advisory lock exclusively while they migrate. We take it in shared mode,
+// which keeps them out but lets different services migrate at the same time.
 const ALL_SERVICES_LOCK = 0x74776f74;
-// Time for a build to reach the server. From then on its lock on the table shows that it is alive.
+// A claim on an index build expires after this long. By then the build has started, and its lock on
+// the table shows other replicas that it is running.
 const CLAIM_SECONDS = 5;
 
-// A history further down the search path belongs to another installation, unless this role could
-// not make one of its own.
+// Finds the history table. One in a later schema of the search path belongs to another installation
+// and is ignored, unless this role may not create a table in the current schema.
 const FIND = `
   SELECT 1 FROM pg_class
   WHERE oid = to_regclass($1) AND (
@@ -17,21 +18,24 @@ const FIND = `
     OR NOT has_schema_privilege(current_schema(), 'CREATE'))`;
 
 /**
- * A service's table of applied files. While a file is under way it also has rows named `file#…`,
- * for finished steps and for a claim.
+ * The table that records a service's applied migration files. While a file is being applied, the
+ * table also has rows named `file#…` for its finished steps and for a claim on an index build.
  */
 export interface History {
   /** The table's name, quoted. */
   readonly table: string;
-  /** Needs only the right to read. */
+  /** Returns the steps that have not been applied. It needs only the right to read. */
   pending(steps: readonly Step[], waitForReplication?: boolean): Promise<Step[]>;
   /** The other schemas in which the service has a history. */
   elsewhere(): Promise<string[]>;
-  /** Takes the service's lock until the transaction ends, if it is free. */
+  /** Tries to take the service's migration lock, which is held until the transaction ends. */
   tryLock(): Promise<boolean>;
   create(): Promise<void>;
   record(step: Step): Promise<void>;
-  /** Elects the one replica that starts a build, where no transaction can hold the lock. */
+  /**
+   * Elects the one replica that starts an index build. The lock cannot do that, because the build
+   * runs outside a transaction.
+   */
   tryClaim(step: Step): Promise<boolean>;
   dropClaim(step: Step): Promise<void>;
 }

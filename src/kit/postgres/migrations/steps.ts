@@ -9,7 +9,10 @@ export interface IndexDefinition {
   readonly rest: string;
 }
 
-/** A concurrent index, or the statements between two of them, which share a transaction. */
+/**
+ * A part of a migration file. It is either one concurrent index, or a run of other statements that
+ * share a transaction.
+ */
 export interface Step {
   readonly file: string;
   /** Its name in the history. A file's last step has the name of the file. */
@@ -22,7 +25,8 @@ export interface Step {
   readonly index?: IndexDefinition;
 }
 
-// Names are matched whole, because a `$` or a last `e` in one does not open a string.
+// Matches comments, strings, identifiers and semicolons. Identifiers are matched whole, so that a
+// `$` or a final `e` in one is not mistaken for the start of a string.
 const TOKEN =
   /--.*|\/\*|e'(?:[^'\\]|\\[\s\S]|'')*'?|'[^']*'|"[^"]*"|(\$(?:[\p{L}_][\p{L}\d_]*)?\$)[\s\S]*?\1|[\p{L}_][\p{L}\d_$]*|;/giu;
 const NAME = String.raw`(?:(?:"[^"]*")+|[\p{L}_][\p{L}\d_$]*)`;
@@ -44,7 +48,7 @@ export function stepsOf(file: string, text: string, checksum: string): Step[] {
   if (parts.length === 0) parts.push({ start: 0, end: 0 });
   return parts.map(({ start, end, index }, number) => {
     const sql = text.slice(start, end);
-    // With the checksum, a step that is edited after a later one failed runs again.
+    // The key includes a CRC, so a step runs again if it is edited after a later step has failed.
     const key = number === parts.length - 1 ? file : `${file}#${number + 1}-${crc32(sql)}`;
     return { file, key, sql, checksum, line: text.slice(0, start).split("\n").length, index };
   });
@@ -80,7 +84,7 @@ function* statementsOf(text: string): Generator<{ start: number; end: number; co
   }
 }
 
-/** Block comments nest. */
+/** Returns the position after a block comment. In PostgreSQL, block comments can be nested. */
 function endOfComment(text: string, start: number): number {
   let depth = 0;
   for (const mark of text.slice(start).matchAll(/\/\*|\*\//g)) {

@@ -9,7 +9,7 @@ import { roundMs, zeroTimings } from "./timings.js";
 
 export interface CallExternalOptions {
   readonly fetcher: Fetcher;
-  /** Undefined: calls are not logged. */
+  /** If this is undefined, calls are not logged. */
   readonly record: RecordCall | undefined;
   readonly allowsHost: (host: string) => boolean;
   readonly hostRate: number;
@@ -29,7 +29,10 @@ const NO_ANSWER: Fetched = {
   tlsExpiresAt: 0,
 };
 
-/** Admits a call, makes it, and records it before it answers, whether it worked or not. */
+/**
+ * Implements CallExternal. It checks the limits, makes the call, and records it before replying,
+ * whether it succeeded or failed.
+ */
 export function createCallExternal(options: CallExternalOptions): {
   callExternal: CallerApi["callExternal"];
   stats(): CallStats;
@@ -55,9 +58,9 @@ export function createCallExternal(options: CallExternalOptions): {
     const { host } = target;
     const began = performance.now();
     const allowed = allowsHost(host);
-    // Load that is shed leaves no record: a flood must not fill the journal.
+    // Calls rejected by a limit are not recorded, so that a flood cannot fill the journal.
     if (callsInFlight >= maxInFlight) throw counted(tooManyCalls(maxInFlight));
-    // Counted before the wait for a token, so that a shutdown waits for this call too.
+    // The call is counted before it waits for a token, so that a shutdown waits for it too.
     callsInFlight += 1;
     const hasToken = !allowed || takeToken(host);
     if (hasToken !== true && !(await hasToken)) {

@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 
 /**
- * Makes version 7 UUIDs. They rise with time, so new rows land at the end of each index, and a
- * counter keeps the calls of one millisecond in order.
+ * Returns a generator of version 7 UUIDs. They increase with time, so new rows go at the end of
+ * each index. A counter keeps the calls of one millisecond in order.
  */
 export function createCallIds(): (nowMs: number) => string {
   let lastMs = -1;

@@ -1,7 +1,8 @@
 import { DomainError } from "../../../kit/index.js";
 import { printable } from "./target.js";
 
-// A cause may quote the target, for instance the names in its certificate.
+// A cause is truncated, because it may quote text from the target, such as the names in its
+// certificate.
 const MAX_CAUSE_LENGTH = 400;
 
 export function targetTimeout(timeoutMs: number): DomainError {
@@ -26,7 +27,7 @@ export function bodyTooLarge(maxBytes: number): DomainError {
   });
 }
 
-/** Leaves out the address behind a name, which would map the private network for a client. */
+/** The message omits the resolved address, which would let a client map the private network. */
 export function addressNotAllowed(host: string): DomainError {
   const message = `${host} is not at a public address, and CALLER_ALLOW_CIDRS does not list its range`;
   return new DomainError("permission_denied", "ADDRESS_NOT_ALLOWED", message);

@@ -12,7 +12,9 @@ interface FilterRequest extends Readonly<Record<TextField, string>> {
   readonly failed?: boolean;
 }
 
-/** Reads the fields that choose calls, and names every one that is wrong. */
+/**
+ * Parses a request's filter fields. If any are invalid, it throws one error that lists them all.
+ */
 export function readFilter(request: FilterRequest): CallFilter {
   const problems: FieldProblem[] = [];
   const read = (

@@ -12,7 +12,10 @@ const UUID = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}";
 const CALL_ID = new RegExp(`^${UUID}$`, "i");
 const POSITION = new RegExp(`^\\S+ ${UUID}$`);
 
-/** The RPCs that read the call log. Without a history, they say that nothing is stored. */
+/**
+ * Implements the RPCs that read the call log. Without a database, they fail with
+ * DATABASE_NOT_CONFIGURED.
+ */
 export function createHistoryApi(
   history: (CallHistory & CallSummaries) | undefined,
 ): Pick<CallerApi, "listCalls" | "getCall" | "summarizeCalls"> {
@@ -54,7 +57,7 @@ function toCall(call: StoredCall): Plain<Call> {
   return {
     id: call.id,
     callId: call.id,
-    // Rows that the Go service wrote hold their passwords.
+    // The Go service stored URLs with their passwords.
     url: maskPassword(call.url),
     statusCode: call.statusCode,
     bodyLength: call.bodyLength,

@@ -1,8 +1,8 @@
 import { normalizeHost } from "./target.js";
 
 /**
- * Whether a host may be called. `*.example.com` covers subdomains at any depth, but not
- * `example.com` itself. Without a list, every host may.
+ * Returns a function that says whether a host may be called. `*.example.com` covers subdomains at
+ * any depth, but not `example.com` itself. Without a list, every host is allowed.
  */
 export function createHostAllowList(
   patterns: readonly string[] | undefined,

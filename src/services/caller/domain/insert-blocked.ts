@@ -1,2 +1,5 @@
-/** From InsertCalls: the records are fine, but no insert will pass until somebody acts. */
+/**
+ * Thrown by InsertCalls when the records are valid, but every insert will fail until an operator
+ * fixes the cause.
+ */
 export class InsertBlocked extends Error {}

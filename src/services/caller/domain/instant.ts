@@ -1,9 +1,13 @@
 const UNIX_SECONDS = /^(\d{1,11})(?:\.(\d+))?$/;
-// A space stands for the offset's plus sign, which is what an unescaped query string makes of it.
+// A space is accepted for the offset's plus sign, because a query string decodes an unescaped plus
+// as a space.
 const RFC_3339 =
   /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.(\d+))?(?:Z|([-+ ])([01]\d|2[0-3]):([0-5]\d))$/i;
 
-/** Reads RFC 3339 or Unix seconds. Gives RFC 3339 in UTC with six decimals, or undefined. */
+/**
+ * Parses RFC 3339 or Unix seconds. Returns RFC 3339 in UTC with six decimals, or undefined if the
+ * text is invalid.
+ */
 export function parseInstant(text: string): string | undefined {
   const unix = UNIX_SECONDS.exec(text);
   if (unix !== null) return format(Number(unix[1]) * 1000, unix[2]);

@@ -12,7 +12,7 @@ export interface Fetched {
   readonly redirectCount: number;
   readonly contentType: string;
   readonly timings: CallTimings;
-  /** Unix seconds; 0 without TLS. */
+  /** When the server's certificate expires, in Unix seconds. It is 0 without TLS. */
   readonly tlsExpiresAt: number;
 }
 
@@ -33,13 +33,16 @@ export interface CallRecord extends Fetched {
   readonly traceParent?: string;
 }
 
-/** Takes a record for later storage. It never rejects, and never waits for the database. */
+/** Queues a record for storage. It never rejects, and never waits for the database. */
 export type RecordCall = (record: CallRecord) => Promise<void>;
 
 /** Stores all of the records or none. A record that is already stored is skipped. */
 export type InsertCalls = (records: readonly CallRecord[]) => Promise<void>;
 
-/** From InsertCalls: something in the records is at fault, so the same batch will never pass. */
+/**
+ * Thrown by InsertCalls when the database rejects a record, so retrying the same batch cannot
+ * succeed.
+ */
 export class RecordsRefused extends Error {}
 
 export interface StoredCall extends Omit<CallRecord, "host" | "traceParent"> {
@@ -64,12 +67,15 @@ export interface CallHistory {
   list(filter: CallFilter, after: CallPosition | undefined, limit: number): Promise<StoredCall[]>;
 }
 
-/** Where tracing attaches to the caller. */
+/** The hooks through which tracing wraps the caller. */
 export interface CallerTracing {
-  /** For a span round the outbound GET. Record `target.shown`: `target.url` may hold a password. */
+  /**
+   * Wraps the outbound GET in a span. Record `target.shown`, because `target.url` may hold a
+   * password.
+   */
   traceFetcher(fetcher: Fetcher): Fetcher;
-  /** For a span round a batch insert, linked to its calls through each record's `traceParent`. */
+  /** Wraps a batch insert in a span that links to each record's `traceParent`. */
   traceInsert(insert: InsertCalls): InsertCalls;
-  /** The active span as a `traceparent` value. Read as a call begins. */
+  /** Returns the active span as a `traceparent` value. It is called when a call begins. */
   currentTraceParent(): string | undefined;
 }

@@ -17,13 +17,15 @@ export interface JournalStats {
   /** Records that wait for the database. */
   readonly backlogRecords: number;
   readonly backlogBytes: number;
-  /** 0 when nothing waits. */
+  /** The age of the oldest waiting record, or 0 if there is none. */
   readonly oldestPendingSeconds: number;
-  /** Total since the start: calls that will never have a row. */
+  /** The number of calls since the start that were lost and will never have a row. */
   readonly droppedRecords: number;
-  /** Total since the start: refused or damaged records, kept in a file of their own. */
+  /**
+   * The number of rejected or damaged records since the start. They are kept in a separate file.
+   */
   readonly setAsideRecords: number;
-  /** The database refuses every insert until somebody acts. */
+  /** True while every insert fails for a reason that an operator must fix. */
   readonly blocked?: boolean;
 }
 

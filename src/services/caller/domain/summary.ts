@@ -28,7 +28,7 @@ const NO_CALLS: Plain<CallFigures> = {
 
 type Summary = Plain<SummarizeCallsResponse>;
 
-/** A summary as the store gives it: with only the buckets that hold calls. */
+/** A summary as the store returns it. It has no empty buckets. */
 export type StoredSummary = Omit<Summary, "since" | "until" | "bucketSeconds">;
 
 export interface CallSummaries {
@@ -65,7 +65,7 @@ export function summaryTooSlow(): DomainError {
 }
 
 function checkWindow(since: string, until: string): void {
-  // Both are in the one form that parseInstant gives, which sorts as text.
+  // Both come in parseInstant's fixed format, so they can be compared as strings.
   if (since >= until) {
     throw invalidInput({ field: "since", message: "must be before until, which defaults to now" });
   }

@@ -15,7 +15,7 @@ export interface CallTarget {
   readonly url: URL;
   /** The URL as it was given, with any password masked. */
   readonly shown: string;
-  /** The name or address in its one normal spelling: see `hostOf`. */
+  /** The host name or address, normalized by `hostOf`. */
   readonly host: string;
 }
 
@@ -41,12 +41,15 @@ export function maskPassword(url: string): string {
   return url.includes("@") ? url.replace(PASSWORD, "$1:***@") : url;
 }
 
-/** Lower case and ASCII, without the brackets of an IPv6 address or the final dot of a name. */
+/**
+ * Returns the normalized host: lower-case ASCII, without an IPv6 address's brackets or a name's
+ * final dot.
+ */
 export function hostOf({ hostname }: URL): string {
   return hostname.endsWith(".") ? hostname.slice(0, -1) : stripBrackets(hostname);
 }
 
-/** A bare name or address as `hostOf` spells it, or undefined if the text is neither. */
+/** Normalizes a name or address as `hostOf` does. Returns undefined if the text is neither. */
 export function normalizeHost(text: string): string | undefined {
   if (/[\s/\\?#@]/.test(text) || NOT_TEXT.test(text)) return undefined;
   const bare = stripBrackets(text);
@@ -54,7 +57,10 @@ export function normalizeHost(text: string): string | undefined {
   return url === null ? undefined : hostOf(url);
 }
 
-/** Text from a target, made fit for a row, a reply and a log line. */
+/**
+ * Truncates text from a target and replaces its control characters, so that it is safe to store,
+ * return and log.
+ */
 export function printable(text: string, maxLength: number): string {
   const cut = text.slice(0, maxLength);
   return NOT_TEXT.test(cut) ? cut.replace(new RegExp(NOT_TEXT, "gu"), " ") : cut;

@@ -10,11 +10,13 @@ const closeFile = promisify(close);
 export interface Appender {
   /** The segment that is open for writing, if one is. */
   active(): Segment | undefined;
-  /** Hands whole lines to the kernel. Throws if that fails, and then none of them counts. */
+  /**
+   * Writes whole lines, without syncing them. If it throws, none of the lines counts as written.
+   */
   write(data: Buffer, records: number): void;
   /** Ends the active segment. The next write begins another. */
   seal(): void;
-  /** Puts all that was written on the disk, and closes sealed segments. One at a time. */
+  /** Syncs all written data to disk, and closes sealed segments. Calls must not overlap. */
   sync(): Promise<void>;
 }
 
@@ -25,7 +27,7 @@ export function createAppender(
   segmentBytes: number,
 ): Appender {
   const last = segments.at(-1);
-  // Never an old file: its end may be torn.
+  // Always start a new file, because an old one may end in a partly written record.
   let nextRecord = last === undefined ? 1 : last.first + Math.max(last.records, 1);
   let active: { segment: Segment; fd: number } | undefined;
   let sealed: number[] = [];
@@ -56,9 +58,9 @@ export function createAppender(
       try {
         for (let done = 0; done < data.length; ) done += writeSync(fd, data, done);
       } catch (error) {
-        // Part of a line may be in the file, and would spoil the next record.
+        // The file may now end in a partial line, which would corrupt the next record.
         seal();
-        // Or a full disk would gain an empty file with every try.
+        // Remove an empty segment, or a full disk would gain one with every retry.
         if (segment.records === 0) {
           segments.pop();
           rmSync(segment.path, { force: true });

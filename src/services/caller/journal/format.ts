@@ -1,7 +1,7 @@
 import { crc32 } from "node:zlib";
 import type { CallRecord } from "../domain/ports.js";
 
-/** In every file's name. docs/internals/journal.md describes the format. */
+/** The version is part of every file's name. docs/internals/journal.md describes the format. */
 export const FORMAT_VERSION = 1;
 export const SET_ASIDE_FILE = `set-aside.v${FORMAT_VERSION}.log`;
 export const NEWLINE = 0x0a;

@@ -6,7 +6,8 @@ import { createLosses } from "./losses.js";
 import { openSpool, type Spool } from "./spool.js";
 import { startWriter } from "./writer.js";
 
-// Half of the promised second; the other half is for the disk.
+// A power loss may lose under a second of calls. This uses half of that, and leaves half for the
+// sync itself.
 const SYNC_EVERY_MS = 500;
 const FULL = "the call journal is full (CALLER_JOURNAL_MAX_BYTES)";
 
@@ -21,22 +22,26 @@ export interface JournalOptions {
 }
 
 export interface Journal {
-  /** Settles once the kernel has the record, or its loss is counted. */
+  /** Resolves once the record is written (but not yet synced), or is counted as lost. */
   readonly record: RecordCall;
   stats(): JournalStats;
-  /** Stores what it can in a few seconds. The rest waits in the folder for the next start. */
+  /** Stores records for up to 5 s. The rest stay in the folder for the next start. */
   close(): Promise<void>;
 }
 
 /**
- * Keeps call records on disk until the database has them. It throws only if another process has
- * the folder: with any other trouble it goes on, counts what is lost, and keeps trying.
+ * Opens the journal, which keeps call records on disk until the database has them. It throws only
+ * if another process has locked the folder. After any other error it counts the lost records and
+ * keeps retrying.
  */
 export async function openJournal(options: JournalOptions): Promise<Journal> {
   const { folder, maxBytes, reservedBytes = () => 0, insert, logger } = options;
   const losses = createLosses(logger);
   let spool: Spool | undefined;
-  /** Why nothing can be written. Writes rest until the next upkeep, so a bad disk costs little. */
+  /**
+   * Why the journal cannot be written. While this is set, writes are skipped until the next upkeep,
+   * so a failing disk does not slow calls down.
+   */
   let fault: string | undefined;
   let lines: string[] = [];
   let written: Promise<void> | undefined;

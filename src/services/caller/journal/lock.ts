@@ -1,6 +1,6 @@
 import { type Lock, StartupError, tryLockFolder } from "../../../kit/index.js";
 
-/** Takes a journal's folder for this process alone. */
+/** Locks a journal's folder, and throws a StartupError if another process holds it. */
 export async function lockFolder(folder: string): Promise<Lock> {
   const lock = await tryLockFolder(folder);
   if (lock !== undefined) return lock;

@@ -9,7 +9,10 @@ export interface Losses {
   total(): number;
 }
 
-/** Counts lost records. Every one is in a log line, but a flood makes one line a second. */
+/**
+ * Counts and logs lost records. It logs at most one line a second, with the number lost since the
+ * last line.
+ */
 export function createLosses(logger: Logger): Losses {
   let total = 0;
   let unreported = 0;

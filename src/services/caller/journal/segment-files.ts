@@ -11,7 +11,10 @@ export interface Segment {
   bytes: number;
 }
 
-/** The segments that earlier processes left, oldest first. Only the last has to be read. */
+/**
+ * Lists the segments that earlier processes left, oldest first. Record counts follow from the file
+ * names, so only the last file is read.
+ */
 export async function findSegments(folder: string, logger: Logger): Promise<Segment[]> {
   const segments: Segment[] = [];
   for (const name of (await readdir(folder)).sort()) {
@@ -37,7 +40,7 @@ function countLines(data: Buffer): number {
   return count;
 }
 
-/** Up to `length` bytes from `position`; none if the file is gone. */
+/** Reads up to `length` bytes from `position`. Returns an empty buffer if the file is gone. */
 export async function readRange(path: string, position: number, length: number): Promise<Buffer> {
   const file = await open(path, "r").catch(unlessMissing);
   if (file === undefined) return Buffer.alloc(0);

@@ -7,7 +7,8 @@ import { lockFolder } from "./lock.js";
 import { findSegments, readRange, sizeOf } from "./segment-files.js";
 
 const MAX_SEGMENT_BYTES = 4 * 1024 * 1024;
-// About 1,300 ordinary records, and many times the longest possible one.
+// This holds about 1,300 ordinary records, and is many times the size of the longest possible
+// record.
 const BATCH_BYTES = 512 * 1024;
 
 export interface SpoolOptions {
@@ -19,7 +20,7 @@ export interface SpoolOptions {
 
 export interface Batch {
   readonly lines: readonly string[];
-  /** Frees the lines. Until then, every read gives them again. */
+  /** Removes the lines from the queue. Until then, every read returns them again. */
   done(): Promise<void>;
 }
 
@@ -28,16 +29,24 @@ export interface Spool {
   /** Bytes that may still be appended. */
   room(): number;
   append(data: Buffer, records: number): void;
-  /** The oldest lines, or undefined if none waits. One batch at a time. */
+  /**
+   * Returns the oldest lines, or undefined if there are none. Finish one batch before reading the
+   * next.
+   */
   read(): Promise<Batch | undefined>;
-  /** Whether waiting longer would make the next batch no larger. */
+  /** Whether a full batch is ready, so that waiting for more records would gain nothing. */
   hasFullBatch(): boolean;
-  /** Keeps a line out of the queue's way. Throws if it cannot. */
+  /**
+   * Appends a line to the set-aside (dead-letter) file. Throws if that file is full or unwritable.
+   */
   setAside(line: string): Promise<void>;
   backlog(): { records: number; bytes: number };
-  /** Syncs, and lets go of a file that has nothing left to store. One at a time. */
+  /**
+   * Syncs to disk, and seals the active file if all of its records are stored. Calls must not
+   * overlap.
+   */
   sync(): Promise<void>;
-  /** False once the folder has been removed under us. */
+  /** Returns false if the folder has been removed since it was opened. */
   intact(): boolean;
   close(): Promise<void>;
 }
@@ -60,7 +69,8 @@ export async function openSpool({
   });
   const appender = createAppender(folder, segments, Math.min(MAX_SEGMENT_BYTES, maxBytes / 8));
   let segmentBytes = segments.reduce((sum, { bytes }) => sum + bytes, 0);
-  // How much of the oldest segment is stored. Not saved: storing a record twice does no harm.
+  // How much of the oldest segment is in the database. This is not persisted, because replaying a
+  // record is harmless.
   let stored = { records: 0, bytes: 0 };
   let setAsideBytes = setAsideAtStart;
   let closed = false;
@@ -120,7 +130,7 @@ export async function openSpool({
     async setAside(line) {
       setAsideBytes = await sizeOf(setAsidePath);
       const bytes = Buffer.byteLength(line);
-      // Nothing empties this file, so it must not be able to crowd out the queue.
+      // Nothing empties this file, so it is limited to a quarter of the journal's size.
       if (setAsideBytes + bytes > maxBytes / 4) throw new Error(`${setAsidePath} is full`);
       await appendFile(setAsidePath, line, { mode: 0o600, flush: true });
       setAsideBytes += bytes;

@@ -8,9 +8,11 @@ import { sizeOf } from "./segment-files.js";
 const WORKER_FOLDER = /^worker-(\d+)$/;
 
 /**
- * This worker's journal. A lone process writes to the folder itself, and each of several to a
- * `worker-N` inside it. The first worker also stores what a start with another number has left.
- * That counts against the cap, and the workers share the rest equally.
+ * Opens this worker's journal. A single process writes to the folder itself. With several workers,
+ * each writes to its own `worker-N` subfolder.
+ *
+ * The first worker also drains the folders left by a run with a different number of workers. Their
+ * size counts against the size limit, and the workers share the rest equally.
  */
 export async function openWorkerJournal(
   workers: Workers,
@@ -58,7 +60,10 @@ export async function openWorkerJournal(
   };
 }
 
-/** The folders that none of today's workers writes to. Opening the top one also locks out other callers. */
+/**
+ * Returns the folders that no current worker writes to. With several workers this includes the top
+ * folder, whose lock keeps other callers out.
+ */
 async function leftOverFolders(folder: string, count: number): Promise<string[]> {
   const names = await readdir(folder).catch(() => []);
   const firstUnused = count === 1 ? 0 : count;

@@ -6,7 +6,8 @@ import { decodeRecord, encodeRecord } from "./format.js";
 import type { Losses } from "./losses.js";
 import type { Spool } from "./spool.js";
 
-// Records gather this long, so that one statement and one commit serve many calls.
+// The writer waits this long between batches, so that one statement and one commit serve many
+// calls.
 const LINGER_MS = 100;
 const RETRY_MS = 500;
 const REPEAT_FAILURE_MS = 30_000;
@@ -22,11 +23,11 @@ export interface WriterOptions {
 
 export interface Writer {
   setAsideRecords(): number;
-  /** Whether the last insert failed for a reason that will not pass by itself. */
+  /** Whether the last insert failed for a reason that an operator must fix. */
   isBlocked(): boolean;
   /** When the oldest call that the writer is working on began, in epoch milliseconds. */
   oldestStartedAt(): number | undefined;
-  /** Stores what waits, and stops. Gives up at the first failure, or after 5 s. */
+  /** Flushes the waiting records and stops. It gives up at the first failure, or after 5 s. */
   close(): Promise<void>;
 }
 
@@ -39,7 +40,10 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
   let oldestStartedAt: number | undefined;
   let failureLoggedAtMs: number | undefined;
 
-  /** Halves a refused batch until the records at fault stand alone, and returns those. */
+  /**
+   * Inserts the records, and returns those that the database rejects, each with its cause. It finds
+   * them by splitting a rejected batch in half repeatedly.
+   */
   async function store(records: readonly CallRecord[]): Promise<[CallRecord, string][]> {
     if (records.length === 0 || abandoned) return [];
     try {
@@ -66,7 +70,7 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
     }
   }
 
-  /** Whether there was a batch to move. */
+  /** Moves one batch to the database. Returns false if there was none. */
   async function moveBatch(from: Spool): Promise<boolean> {
     const batch = await from.read();
     if (batch === undefined) return false;
@@ -91,7 +95,10 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
     return true;
   }
 
-  /** Moves what waits now. Later records are left to gather. Returns whether all went well. */
+  /**
+   * Moves batches until less than a full one is left, or until none is left when closing. Returns
+   * false if that failed.
+   */
   async function catchUp(): Promise<boolean> {
     const from = spool();
     if (from === undefined) return true;
@@ -108,7 +115,7 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
         const waiting = from.backlog().records;
         const cause = causeOf(error);
         const err = blocked || error instanceof DomainError ? undefined : error;
-        // `error` is the key that the Go service's line had.
+        // `error` repeats `cause`, because the Go service's log line used that key.
         logger.error({ cause, error: cause, waiting, err }, "failed to insert call log");
         failureLoggedAtMs = now;
       }

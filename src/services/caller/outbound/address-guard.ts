@@ -33,12 +33,15 @@ const SPECIAL: readonly Range[] = [
   "3fff::/20", // documentation
 ].map(parseRange);
 
-// Every other special IPv6 block lies outside this one.
+// Every special IPv6 block that is not listed above lies outside this range.
 const GLOBAL_UNICAST = parseRange("2000::/3");
 const MAPPED = parseRange("::ffff:0:0/96");
 const NAT64 = parseRange("64:ff9b::/96");
 
-/** Whether an address may be dialled: it is public unicast, or in one of the allowed ranges. */
+/**
+ * Returns the egress guard, which protects against server-side request forgery (SSRF). It allows an
+ * address that is public unicast, or that is in one of the `allowed` ranges.
+ */
 export function createAddressGuard(allowed: readonly string[]): (address: string) => boolean {
   const ranges = allowed.map(parseRange);
   return (text) => {
@@ -53,7 +56,7 @@ export function inRange(address: string, range: string): boolean {
   return within(destination(address), parseRange(range));
 }
 
-/** The kernel sends to a mapped address over IPv4, so it counts as that IPv4 address. */
+/** The kernel reaches an IPv4-mapped address over IPv4, so it counts as that IPv4 address. */
 function destination(text: string): Address {
   const address = parseAddress(text);
   return within(address, MAPPED) ? lastFourBytes(address) : address;
@@ -62,7 +65,7 @@ function destination(text: string): Address {
 function isPublic(address: Address): boolean {
   if (SPECIAL.some((range) => within(address, range))) return false;
   if (address instanceof ipaddr.IPv4) return true;
-  // On an IPv6-only network, this is how every IPv4 site is reached.
+  // An IPv6-only network reaches every IPv4 site through NAT64, so check the embedded address.
   if (within(address, NAT64)) return isPublic(lastFourBytes(address));
   const [, , , , flags = 0, marker] = address.parts;
   const isatap = (flags & 0xfcff) === 0 && marker === 0x5efe;
@@ -78,7 +81,7 @@ function lastFourBytes(address: Address): Address {
 }
 
 function parseAddress(text: string): Address {
-  // Through URL, because ipaddr.js reads `::1.2.3.4` as `::ffff:1.2.3.4`.
+  // URL normalizes the address first, because ipaddr.js misreads `::1.2.3.4` as `::ffff:1.2.3.4`.
   return ipaddr.parse(
     text.includes(":") ? stripBrackets(new URL(`http://[${text}]`).hostname) : text,
   );

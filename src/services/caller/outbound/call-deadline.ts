@@ -3,15 +3,17 @@ import { targetTimeout } from "../domain/errors.js";
 import type { CallTimings } from "../domain/ports.js";
 import { roundMs, zeroTimings } from "../domain/timings.js";
 
-/** Begins a piece of work, and returns the function that stops it and frees what it holds. */
+/**
+ * Starts one step of a call, and returns a function that aborts the step and frees its resources.
+ */
 export type Step<Result> = (
   resolve: (result: Result) => void,
   reject: (error: Error) => void,
 ) => () => void;
 
 /**
- * One call on its way: a series of steps under one deadline. When that passes, or the client
- * cancels, the running step is stopped wherever it is.
+ * Runs the steps of one outbound call under a single deadline, and times its phases. If the
+ * deadline passes or the client cancels, the running step is aborted.
  */
 export class CallDeadline {
   readonly timings: CallTimings = zeroTimings();

@@ -1,9 +1,9 @@
 import type { Socket } from "node:net";
 
-/** A GET. Its strings hold one byte in each character, as they go on the wire. */
+/** A GET request. Its strings are Latin-1, so each character is one byte on the wire. */
 export interface Request {
   readonly authority: string;
-  /** The path and query; for a proxy, the whole URL. */
+  /** The path and query, or the whole URL if the request goes to a proxy. */
   readonly target: string;
   readonly authorization: string | undefined;
   readonly proxyAuthorization: string | undefined;
@@ -16,14 +16,14 @@ export const MAX_HEADER_BYTES = 512 * 1024;
 /** What the caller needs of a final reply's headers. A missing header is an empty string. */
 export interface ReplyHead {
   readonly statusCode: number;
-  /** Of the body as it is sent; NaN if the reply does not say. */
+  /** The body's length before decompression, or NaN if the reply does not declare it. */
   readonly length: number;
   readonly contentType: string;
   readonly contentEncoding: string;
   readonly location: string;
 }
 
-/** A request that got no reply, in a way that another connection may not repeat. */
+/** A request that got no reply, but may succeed if it is retried on another connection. */
 export interface NoReply {
   /**
    * - `stale`: the connection closed or held leftovers, which is to be expected of a reused one.
@@ -47,12 +47,12 @@ export interface ReplyListener {
 export interface OutboundConnection {
   readonly origin: string;
   readonly socket: Socket;
-  /** Unix seconds; 0 without TLS. */
+  /** When the server's certificate expires, in Unix seconds. It is 0 without TLS. */
   readonly tlsExpiresAt: number;
   /** Whether it can take another request. */
   readonly usable: boolean;
   get(request: Request, listener: ReplyListener): void;
-  /** Holds back the body until `resume`, or until the reply ends. */
+  /** Stops reading the body until `resume` is called or the reply ends. */
   pause(): void;
   resume(): void;
   destroy(): void;
@@ -60,11 +60,17 @@ export interface OutboundConnection {
 
 export interface OutboundConnectionOptions
   extends Pick<OutboundConnection, "origin" | "socket" | "tlsExpiresAt"> {
-  /** Called at most once, since a connection with such a reply is not used again. */
+  /**
+   * Called when a reply's framing is ambiguous or malformed. It is called at most once, because the
+   * connection is not reused afterwards.
+   */
   readonly onDoubtfulReply: () => void;
 }
 
-/** In TLS 1.3 a server refuses a client, for want of a certificate say, only after the handshake. */
+/**
+ * Describes a TLS error on an open connection, or returns undefined for any other error. In TLS
+ * 1.3, a server rejects a client (for a missing certificate, say) only after the handshake.
+ */
 export function tlsFaultOf(host: string, error?: Error & { reason?: string }): string | undefined {
   return error?.reason === undefined ? undefined : `TLS with ${host}: ${error.reason}`;
 }

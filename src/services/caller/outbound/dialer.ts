@@ -12,7 +12,7 @@ import { portOf } from "./url-parts.js";
 export interface DialerOptions {
   readonly resolver: Resolver;
   readonly allowsAddress: (address: string) => boolean;
-  /** The PEM certificates to trust. Asked once, at the first TLS connection. */
+  /** Returns the PEM certificates to trust. It is called once, at the first TLS connection. */
   readonly trusted: () => string[];
 }
 
@@ -33,7 +33,10 @@ export interface Dialer {
   checkForProxy(url: URL, deadline: CallDeadline): Promise<void>;
 }
 
-/** The only place that opens sockets. It dials the very addresses that it checked, never a name. */
+/**
+ * Creates the only code that opens outbound sockets. It connects to the addresses that it has
+ * checked and never to a name, which prevents DNS rebinding.
+ */
 export function createDialer({ resolver, allowsAddress, trusted }: DialerOptions): Dialer {
   let certificates: string[] | undefined;
   const contexts = new Map<boolean, SecureContext>();
@@ -56,7 +59,7 @@ export function createDialer({ resolver, allowsAddress, trusted }: DialerOptions
       resolver(url.hostname).then(resolve, (error: NodeJS.ErrnoException) =>
         reject(targetUnreachable(`look-up of ${peer}: ${error.code ?? error.message}`)),
       );
-      // Other calls may share the look-up, so it is left to end by itself.
+      // The look-up is not cancelled, because other calls may share it.
       return () => {};
     });
     deadline.endPhase("dnsMs");
@@ -105,7 +108,8 @@ export function createDialer({ resolver, allowsAddress, trusted }: DialerOptions
   }
 
   return {
-    // Go offers no Diffie-Hellman, so it never meets a weak group. Some servers have nothing else.
+    // Some servers support only Diffie-Hellman (DHE) ciphers, so we offer them. If the server's
+    // group is too weak, we retry without them, since Go never offers them and would succeed.
     dial: (route, deadline) =>
       open({ ...route, offerDh: true }, deadline).catch((error) => {
         if (!(error instanceof WeakDhError)) throw error;

@@ -5,7 +5,7 @@ import type { NoReply, OutboundConnection, ReplyHead, ReplyListener } from "./co
 import type { Pool } from "./pool.js";
 
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
-// A redirect's body is waited for only if it is this short, and only to keep the connection.
+// We wait for a redirect's body only if it is this short, so that the connection can be reused.
 const MAX_REDIRECT_BODY_BYTES = 2048;
 
 export interface Answer {
@@ -13,7 +13,7 @@ export interface Answer {
   readonly statusCode: number;
   readonly bodyLength: number;
   readonly contentType: string;
-  /** Not empty for a redirect that is to be followed. */
+  /** The Location of a redirect that should be followed, or an empty string. */
   readonly location: string;
   readonly tlsExpiresAt: number;
 }
@@ -27,7 +27,10 @@ export interface ExchangeOptions {
   readonly reject: (error: Error) => void;
 }
 
-/** Takes one reply, counting its body without keeping it, then frees or closes the connection. */
+/**
+ * Receives one reply and counts its body without storing it. It then returns the connection to the
+ * pool or closes it.
+ */
 export class Exchange implements ReplyListener {
   readonly #options: ExchangeOptions;
   #statusCode: number = 0;
@@ -49,11 +52,12 @@ export class Exchange implements ReplyListener {
     this.#statusCode = statusCode;
     this.#contentType = contentType;
     if (statusCode === 0) {
-      // HTTP/2 lets it through, but in the call log it would mark a failed call.
+      // Node's HTTP/2 accepts status 0, but in the call log that status marks a failed call.
       this.#fail(targetUnreachable("the reply has the status 000"));
     } else if (location !== "" && REDIRECTS.has(statusCode)) {
       this.#location = location;
-      // A body that came with the headers is still read by then, which saves the connection.
+      // Waiting one turn lets a body that came with the headers be read, which keeps the connection
+      // reusable.
       if (!(length <= MAX_REDIRECT_BODY_BYTES)) setImmediate(() => this.#succeed());
     } else if (contentEncoding.toLowerCase() === "gzip") {
       this.#gzipped = true;

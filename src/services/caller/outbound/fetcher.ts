@@ -11,13 +11,13 @@ const MAX_CONTENT_TYPE_LENGTH = 256;
 
 export interface FetcherOptions extends SenderOptions {
   readonly timeoutMs: number;
-  /** Asked about each redirect. The first host is the domain's to check. */
+  /** Checks the host of each redirect. The domain layer checks the first host. */
   readonly allowsHost: (host: string) => boolean;
 }
 
 export interface Outbound {
   readonly fetch: Fetcher;
-  /** Total since the start. */
+  /** The number of replies with ambiguous framing since the process started. */
   doubtfulReplies(): number;
   close(): void;
 }

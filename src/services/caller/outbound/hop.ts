@@ -9,15 +9,18 @@ const CONTROL = /[^ -~\x80-\xff]/;
 const NOT_SHOWN = /[^!-~]/g;
 
 /**
- * One URL of a call: the client's, or one from a redirect. Where it leads is decided by `url`
- * alone. The other parts are cut from its text, because `URL` escapes them otherwise than Go.
+ * One URL of a call: the client's, or one from a redirect. Only `url` decides which host is called.
+ * The other parts are taken from the URL's text, because `URL` escapes them differently from Go.
  */
 export interface Hop {
   /** Its host is the one that is checked and dialled. Its path and query are not used. */
   readonly url: URL;
   /** The `Host` header. */
   readonly authority: string;
-  /** These three hold a byte in each character. Each has its leading `/`, `?` or `#`, or is empty. */
+  /**
+   * The path, query and fragment are Latin-1 strings. Each starts with its `/`, `?` or `#`, or is
+   * empty.
+   */
   readonly path: string;
   readonly query: string;
   readonly fragment: string;
@@ -35,10 +38,10 @@ export function firstHop({ url, shown }: CallTarget): Hop {
   };
 }
 
-/** Where a `Location` leads. It must pass the same checks as a URL from a client. */
+/** Resolves a redirect's `Location`. It must pass the same checks as a URL from a client. */
 export function nextHop(from: Hop, location: string): Hop {
   const next = resolve(from, location);
-  // Checked on the result, since relative redirects add up.
+  // The resolved URL is checked, since a chain of relative redirects can make it grow.
   checkLength(shownUrl(next));
   return next;
 }
@@ -61,7 +64,7 @@ function resolve(from: Hop, location: string): Hop {
   }
   if (scheme !== undefined) return resolve(from, resolveLikeBrowser(from, location));
 
-  // To Go, three slashes start a path and not an empty host.
+  // Go reads three leading slashes as a path, and not as an empty host.
   const relative = escapePath(location.startsWith("///") ? `//${given}` : given);
   const folder = relative.startsWith("/") ? "" : from.path.slice(0, from.path.lastIndexOf("/") + 1);
   const path = removeDotSegments(relative === "" ? from.path : folder + relative);
@@ -95,7 +98,10 @@ export function shownUrl(hop: Hop): string {
   return `${protocol}//${user}${host}${rest.replace(NOT_SHOWN, escapeByte)}`;
 }
 
-/** As Go, names the URL that redirected, without credentials and never from https to http. */
+/**
+ * Returns the Referer for a redirect. As in Go, it has no credentials and is never sent from https
+ * to http.
+ */
 export function refererOf(from: Hop, to: Hop): string | undefined {
   if (from.url.protocol === "https:" && to.url.protocol === "http:") return undefined;
   return `${from.url.protocol}//${from.authority}${from.path}${from.query}`;
@@ -107,8 +113,9 @@ function escapeQuery(query: string): string {
 }
 
 /**
- * Go sends the host as it was typed. So do we if it differs from the checked one only in letter
- * case or by a default port. A proxy might read any other spelling as another host.
+ * Returns the Host header. Go sends the host as it was typed. We do so only if it differs from the
+ * checked host in letter case or by a default port, because a proxy might read any other spelling
+ * as a different host.
  */
 function hostHeader(url: URL, authority: string): string {
   const typed = authority.slice(authority.lastIndexOf("@") + 1);

@@ -4,16 +4,19 @@ import type { OutboundConnection } from "./connection.js";
 import { Http1Connection } from "./http1/connection.js";
 import { Http2Connection } from "./http2/connection.js";
 
-/** Over all origins, so that calling many of them costs no more than calling one. */
+/** The limit covers all origins together, so that calling many hosts does not use more sockets. */
 export const MAX_IDLE_CONNECTIONS = 256;
 // One timer serves all connections: each is closed after 25 to 30 s without a request.
 const SWEEP_MS = 5000;
 const IDLE_SWEEPS = 6;
 
 export interface Pool {
-  /** Makes a connection of a new socket. It is in use until it is released. */
+  /** Wraps a new socket in a connection, which counts as in use until it is released. */
   adopt(origin: string, socket: Socket): OutboundConnection;
-  /** The idle connection to an origin that was used last, as it is the least likely to be closed. */
+  /**
+   * Takes the origin's most recently used idle connection, which the server is least likely to have
+   * closed.
+   */
   take(origin: string): OutboundConnection | undefined;
   release(connection: OutboundConnection): void;
   close(): void;
@@ -21,7 +24,9 @@ export interface Pool {
 
 export function createPool(onDoubtfulReply: () => void): Pool {
   const byOrigin = new Map<string, OutboundConnection[]>();
-  /** Oldest first, each with the number of sweeps there had been when it was released. */
+  /**
+   * The idle connections, oldest first. Each maps to the value of `sweeps` when it was released.
+   */
   const idleSince = new Map<OutboundConnection, number>();
   let sweeps = 0;
   let closed = false;
@@ -48,7 +53,7 @@ export function createPool(onDoubtfulReply: () => void): Pool {
 
   return {
     adopt(origin, socket) {
-      // TLS with a proxy says nothing of an http target.
+      // For an http target, a TLS socket belongs to the proxy, so its certificate is ignored.
       const tls = origin.startsWith("https:") && socket instanceof TLSSocket ? socket : undefined;
       const options = { origin, socket, tlsExpiresAt: tls ? expiryOf(tls) : 0, onDoubtfulReply };
       const connection =

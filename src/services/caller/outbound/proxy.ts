@@ -12,7 +12,7 @@ type Exemption = (host: string, port: number) => boolean;
 
 const LOOPBACK = "localhost,127.0.0.0/8,::1";
 
-/** Reads HTTP_PROXY, HTTPS_PROXY and NO_PROXY, or their lower-case twins, by Go's rules. */
+/** Reads HTTP_PROXY, HTTPS_PROXY and NO_PROXY, or their lower-case forms, by Go's rules. */
 export function createProxyChooser(env: NodeJS.ProcessEnv): ProxyChooser {
   const read = (name: string): string => (env[name] || env[name.toLowerCase()] || "").trim();
   const forHttp = parseProxy(read("HTTP_PROXY"));
@@ -25,7 +25,8 @@ export function createProxyChooser(env: NodeJS.ProcessEnv): ProxyChooser {
     if (proxy === undefined) return undefined;
     const host = hostOf(url);
     if (exemptions.some((exempts) => exempts(host, portOf(url)))) return undefined;
-    // The variable may be meant for other programs, so it fails the calls and not the start.
+    // An unsupported proxy fails the call instead of the start, because the variable may be meant
+    // for other programs.
     if (proxy === "unusable") {
       const name = secure ? "HTTPS_PROXY" : "HTTP_PROXY";
       throw targetUnreachable(`${name} takes an http:// or https:// URL`);

@@ -3,7 +3,9 @@ import { readFile } from "node:fs/promises";
 import { isIP } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 
-/** The addresses of a name, best first. Rejects, or gives none, if it has none. */
+/**
+ * Returns a name's addresses, best first. If there are none, it rejects or returns an empty list.
+ */
 export type Resolver = (hostname: string) => Promise<readonly string[]>;
 
 export interface SystemResolverOptions {
@@ -24,13 +26,15 @@ const HOSTS_FILE =
     ? `${process.env.SystemRoot}\\System32\\drivers\\etc\\hosts`
     : "/etc/hosts";
 const REREAD_MS = 5000;
-// Some servers never answer for IPv6. With IPv4 addresses in hand, that is not worth a wait.
+// Some DNS servers never answer IPv6 queries, so we wait only this long once we have IPv4
+// addresses.
 const IPV6_GRACE_MS = 50;
 const NO_SUCH_NAME = new Set(["ENOTFOUND", "ENODATA"]);
 
 /**
- * Looks in the hosts file, then asks DNS with the system's search domains. It avoids `dns.lookup`,
- * which holds one of a few shared threads for each look-up, so that two slow names stall all others.
+ * Looks in the hosts file, and then queries DNS with the system's search domains. It avoids
+ * `dns.lookup`, which blocks a thread of libuv's small pool, so that two slow names can stall all
+ * other look-ups.
  */
 export function createSystemResolver(options: SystemResolverOptions = {}): {
   resolve: Resolver;

@@ -26,7 +26,7 @@ export interface Sender {
 
 type Outcome = Answer | NoReply;
 
-/** Gets the answer to one request: picks its connection, and decides whether to send it again. */
+/** Sends one request. It picks the connection, and decides whether to retry. */
 export function createSender(options: SenderOptions, onDoubtfulReply: () => void): Sender {
   const { maxBodyBytes } = options;
   const proxyFor = createProxyChooser(options.env);
@@ -38,7 +38,7 @@ export function createSender(options: SenderOptions, onDoubtfulReply: () => void
     request: Request,
     deadline: CallDeadline,
   ): Promise<Outcome> {
-    // A call that is over never starts the step, and nothing else would close its connection.
+    // An aborted call never runs the step below, so its connection must be closed here.
     if (deadline.aborted) connection.destroy();
     return deadline.run((resolve, reject) => {
       const listener = new Exchange({ connection, pool, deadline, maxBodyBytes, resolve, reject });
@@ -56,7 +56,10 @@ export function createSender(options: SenderOptions, onDoubtfulReply: () => void
     return exchange(pool.adopt(route.url.origin, socket), request, deadline);
   }
 
-  /** Node refuses some HTTP/2 replies that Go reads, such as one with a `keep-alive` header. */
+  /**
+   * Retries over HTTP/1.1. Node rejects some HTTP/2 replies that Go accepts, such as one with a
+   * `keep-alive` header.
+   */
   async function fallBack(
     route: Route,
     request: Request,
@@ -66,7 +69,7 @@ export function createSender(options: SenderOptions, onDoubtfulReply: () => void
     try {
       return await dialAndSend({ ...route, offerHttp2: false }, request, deadline);
     } catch (error) {
-      // A target without HTTP/1.1 fails here too, but its fault is the first one.
+      // If the target has no HTTP/1.1 either, report the original HTTP/2 error.
       const unreachable = error instanceof DomainError && error.reason === "TARGET_UNREACHABLE";
       throw unreachable ? targetUnreachable(why) : error;
     }
@@ -88,7 +91,8 @@ export function createSender(options: SenderOptions, onDoubtfulReply: () => void
       };
 
       const idle = pool.take(url.origin);
-      // The target may close an idle connection just as we use it. That earns a try on a new one.
+      // The target may close an idle connection just as we use it. The request is then retried on a
+      // new connection.
       const onIdle = idle && (await exchange(idle, request, deadline));
       if (onIdle?.kind === "answer") return onIdle;
 

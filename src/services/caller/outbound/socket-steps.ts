@@ -7,7 +7,8 @@ const NEXT_ADDRESS_MS = 250;
 // A name may have hundreds of addresses, and each attempt holds a socket.
 const MAX_ATTEMPTS = 6;
 const READ_BUFFER = Buffer.allocUnsafeSlow(64 * 1024);
-// The first is how newer versions of OpenSSL report a group too small to have a rating.
+// Newer versions of OpenSSL use the first code for a group that is too small to have a security
+// level.
 const WEAK_DH_CODES = [
   "ERR_SSL_UNKNOWN_SECURITY_BITS",
   "ERR_SSL_DH_KEY_TOO_SMALL",
@@ -17,7 +18,10 @@ const WEAK_DH_CODES = [
 /** The server chose a cipher with finite-field Diffie-Hellman, and a group too small to be safe. */
 export class WeakDhError extends Error {}
 
-/** Connects to the first address that answers. One that is slow gets company after 250 ms. */
+/**
+ * Connects to the first address that answers. Happy Eyeballs: if an address takes over 250 ms, the
+ * next one is tried in parallel.
+ */
 export function openTcp(addresses: readonly string[], port: number, peer: string): Step<Socket> {
   return (resolve, reject) => {
     const waiting = alternateFamilies(addresses).slice(0, MAX_ATTEMPTS);

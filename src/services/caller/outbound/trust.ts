@@ -20,11 +20,13 @@ export function createClientContext(ca: string[], offerDh: boolean): SecureConte
 }
 
 /**
- * Node's roots, NODE_EXTRA_CA_CERTS and the system's CAs. As in Go, SSL_CERT_FILE takes the place
- * of the system's bundle, and SSL_CERT_DIR that of its folders.
+ * Returns Node's roots, NODE_EXTRA_CA_CERTS and the system's CAs. As in Go, SSL_CERT_FILE replaces
+ * the system's bundle, and SSL_CERT_DIR replaces its folders.
  */
 export function readTrustedCertificates(env: NodeJS.ProcessEnv, logger?: Logger): string[] {
-  /** What cannot be read is skipped: with a warning if a variable names it. */
+  /**
+   * Skips a path that cannot be read. It logs a warning if an environment variable named the path.
+   */
   function read(path: string, reader: (path: string) => string[], variable?: string): string[] {
     try {
       return reader(path);
@@ -47,7 +49,7 @@ export function readTrustedCertificates(env: NodeJS.ProcessEnv, logger?: Logger)
     ),
     ...inKeychain(),
   ];
-  // Most are listed three or four times, and parsing them is the slow part.
+  // Remove duplicates. Most certificates are listed three or four times, and parsing them is slow.
   return [...new Map(certificates.map((pem) => [pem.replace(/\s/g, ""), pem])).values()];
 }
 

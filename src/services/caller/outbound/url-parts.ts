@@ -9,7 +9,8 @@ export function basicAuthOf({ username, password }: URL): string | undefined {
   return `Basic ${btoa(unescapeBytes(`${username}:${password}`))}`;
 }
 
-// The functions below take strings with one byte in each character, as escapes need not be UTF-8.
+// The functions below take Latin-1 strings, one byte in each character, because percent-escapes
+// need not be valid UTF-8.
 
 const PLAIN_PATH = /^[\w.~$&+,/:;=@!'()*[\]%-]*$/;
 const NOT_PLAIN = /[^\w.~$&+,/:;=@!'()*[\]%-]/g;
@@ -17,8 +18,9 @@ const ESCAPED_BY_GO = /[^\w.~$&+,/:;=@-]/g;
 const BROKEN_ESCAPE = /%(?![\da-f]{2})/i;
 
 /**
- * A path as Go sends it: untouched if it needs no escapes, and otherwise decoded and escaped anew
- * by a stricter rule. Go refuses a path with a stray `%`; there we escape only what we must.
+ * Escapes a path as Go does. A path that needs no escapes is unchanged. Any other is decoded and
+ * then escaped again by a stricter rule. Go rejects a path with a stray `%`; for such a path we
+ * escape only the characters that need it.
  */
 export function escapePath(path: string): string {
   if (PLAIN_PATH.test(path)) return path;
@@ -36,7 +38,7 @@ function unescapeBytes(text: string): string {
   );
 }
 
-/** Resolves `.` and `..` as Go does: unlike a browser, it takes `%2e` and `\` for plain text. */
+/** Resolves `.` and `..` as Go does. Unlike a browser, it treats `%2e` and `\` as plain text. */
 export function removeDotSegments(path: string): string {
   if (path === "") return "";
   const segments = path.split("/");

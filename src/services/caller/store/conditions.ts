@@ -1,10 +1,10 @@
 import { domainToUnicode } from "node:url";
 import type { CallFilter } from "../domain/ports.js";
 
-/** Adds a value to a statement's parameters, and gives its placeholder. */
+/** Adds a value to a statement's parameters, and returns its placeholder. */
 export type Bind = (value: unknown) => string;
 
-// The expression of the index call_logs_by_host.
+// This must match the expression of the index call_logs_by_host, or the index is not used.
 const HOST = `(coalesce(host, call_log_host(url)) COLLATE "C")`;
 
 /** The SQL conditions that a row of call_logs must all meet to pass the filter. */

@@ -4,7 +4,7 @@ import type { CallSummaries } from "../domain/summary.js";
 import { type Bind, conditionsOf } from "./conditions.js";
 import { summarizeCalls } from "./summary.js";
 
-// Rows from the Go service have nothing but the first five columns.
+// Rows that the Go service wrote have only the first five columns, so the others get defaults.
 const SELECT = `
   SELECT id, url, status_code AS "statusCode", body_length AS "bodyLength",
     (extract(epoch FROM created_at) * 1000)::float8 AS "startedAt",

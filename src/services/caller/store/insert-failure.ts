@@ -4,14 +4,17 @@ import { RecordsRefused } from "../domain/ports.js";
 
 // SQLSTATE classes that blame a row: its data, a constraint, a size limit, a trigger's exception.
 const ROW_AT_FAULT = /^(22|23|54|P0)/;
-// Those that pass by themselves: a lost connection, a conflict, a lock, a shortage of memory or
+// Transient errors: a lost connection, a conflict, a lock timeout, a shortage of memory or
 // connections, a cancel or a restart.
 const TRANSIENT_SQLSTATES = /^(08|40|55P03|53200|53300|57)/;
 const CHECK_VIOLATION = "23514";
-// Left on call_logs by deploy/postgres/partition-call-logs.sql if that is interrupted.
+// deploy/postgres/partition-call-logs.sql leaves this constraint behind if it is interrupted.
 const CONVERSION_BOUND = "call_logs_before_partitions";
 
-/** Sorts an insert's error: RecordsRefused, InsertBlocked, or an outage, which stays as it is. */
+/**
+ * Turns an insert's error into RecordsRefused or InsertBlocked. A transient error is returned
+ * unchanged.
+ */
 export function classifyInsertFailure(error: unknown): unknown {
   const { code = "", constraint, message } = asStatementError(error) ?? {};
   const noPartition =
@@ -20,7 +23,10 @@ export function classifyInsertFailure(error: unknown): unknown {
   return needsOperator(error) ? new InsertBlocked(causeOf(error)) : error;
 }
 
-/** An outage may hide such a cause: a wrong password, a full disk, a migration that cannot run. */
+/**
+ * Whether an operator must fix the error. It follows `cause`, because DATABASE_UNAVAILABLE may wrap
+ * a wrong password, a full disk or a failed migration.
+ */
 function needsOperator(error: unknown): boolean {
   if (!(error instanceof Error)) return false;
   if (error instanceof StartupError) return true;

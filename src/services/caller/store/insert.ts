@@ -26,7 +26,7 @@ const INSERT = `
 const UNIQUE_KEYS = ["id", "id, created_at"];
 const NO_SUCH_KEY = "42P10";
 
-/** Gives one row if it inserted any. */
+/** Builds an insert that skips stored records. It returns one row if it inserted anything. */
 const insertOnce = (key: string): string => `
   WITH inserted AS (${INSERT} ON CONFLICT (${key}) DO NOTHING RETURNING 1)
   SELECT FROM inserted LIMIT 1`;
@@ -34,7 +34,8 @@ const insertOnce = (key: string): string => `
 // The journal drops a batch once it is stored, so a replay must wait for the standby too.
 const CONFIRM_REPLAY = { waitForReplication: "ifNoRows" } as const;
 
-// For a partitioned table without a key. The lock keeps a replay from racing the first attempt.
+// These statements are for a partitioned table that has no unique key. The lock keeps a replay from
+// racing the first attempt.
 const ONE_AT_A_TIME = "SELECT pg_advisory_xact_lock('call_logs'::regclass::oid::integer, 0)";
 const INSERT_IF_ABSENT = `${INSERT}
   WHERE NOT EXISTS (
@@ -43,7 +44,7 @@ const INSERT_IF_ABSENT = `${INSERT}
 
 /** Inserts a batch in one statement, with one array for each column. */
 export function createCallInserter(database: Database): InsertCalls {
-  // The table may be partitioned while this runs, so its key is found by trying.
+  // The table may be converted to partitions while the caller runs, so each key is tried in turn.
   let keys = UNIQUE_KEYS;
 
   async function insert(columns: unknown[]): Promise<unknown> {
@@ -62,8 +63,8 @@ export function createCallInserter(database: Database): InsertCalls {
   }
 
   return async (records) => {
-    // A JSON list of numbers, strings and nulls is an array literal but for its brackets, as long
-    // as it holds no escape. That is much cheaper than the encoding that pg does value by value.
+    // A JSON array without escapes becomes a PostgreSQL array literal when its brackets are
+    // replaced with braces. That is much faster than letting pg encode each value.
     const column = (pick: (record: CallRecord) => number | string | undefined): unknown => {
       const values = records.map(pick);
       const json = JSON.stringify(values);

@@ -4,8 +4,8 @@ const CHUNK_ROWS = 5000;
 const SWEEP_EVERY_MS = 60_000;
 const DATABASE_DOWN_RETRY_MS = 1000;
 
-// In short statements, so that no lock is held for long. Replicas skip each other's rows.
-// The age is tested twice so that the outer scan skips the younger partitions too.
+// Rows are deleted in small chunks, so that no lock is held for long. Replicas skip each other's
+// rows. The age is tested twice so that the outer scan also skips newer partitions.
 const DELETE_CHUNK = `
   WITH deleted AS (
     DELETE FROM call_logs WHERE created_at < now() - $1 * interval '24 hours' AND id = ANY (ARRAY(
@@ -26,14 +26,14 @@ export interface RetentionOptions {
 }
 
 /**
- * Removes calls older than `days` and keeps daily partitions coming, now and every minute. Returns
- * the function that stops it.
+ * Deletes calls older than `days` and creates upcoming daily partitions, now and every minute.
+ * Returns a function that stops it.
  */
 export function startCallRetention({ database, days, logger }: RetentionOptions): () => void {
   let stopped = false;
   let timer: NodeJS.Timeout | undefined;
 
-  /** Whether the table has daily partitions, and they are being kept. */
+  /** Creates and drops daily partitions. Returns false if the table has none, or if that failed. */
   async function keepPartitions(): Promise<boolean> {
     if ((await database.query(IS_PARTITIONED)).length === 0) return false;
     const warn = (cause: string): void =>
@@ -49,9 +49,10 @@ export function startCallRetention({ database, days, logger }: RetentionOptions)
     }
   }
 
-  /** Returns whether more rows wait. */
+  /** Deletes one chunk of old calls, and returns whether more may remain. */
   async function removeOldCalls(): Promise<boolean> {
-    // A day's rows wait until their whole partition can be dropped, which costs far less.
+    // With partitions, rows are kept a day longer, because dropping their whole partition is much
+    // cheaper than deleting them.
     const age = (await keepPartitions()) ? days + 1 : days;
     if (days === 0) return false;
     const [deleted] = await database.query<{ count: number }>(DELETE_CHUNK, [age]);

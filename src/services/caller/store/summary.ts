@@ -5,13 +5,13 @@ import { type StoredSummary, summaryTooSlow } from "../domain/summary.js";
 import { type Bind, conditionsOf } from "./conditions.js";
 
 const TOP = 10;
-// Inside the 28 s that the gateway waits.
+// This is shorter than the gateway's default timeout of 28 s.
 const TIMEOUT_MS = 20_000;
 const QUERY_CANCELED = "57014";
 
-// The planner cannot tell that a million rows make few groups, so it would sort them on disk and
-// compile the query first. The server keeps the time, or a shorter one of its own, so that a slow
-// summary can be told from a silent server. These settings end with the transaction.
+// The planner cannot tell that a million rows form few groups, so it would sort them on disk and
+// JIT-compile the query. The timeout is set on the server, unless the server's own is shorter, so
+// that a slow summary can be told from an outage. These settings end with the transaction.
 const SETTINGS = `
   SELECT set_config('enable_sort', 'off', true), set_config('jit', 'off', true),
     set_config('work_mem', '64MB', true),
@@ -23,12 +23,15 @@ const authorityOf = (url: string): string => `split_part(split_part(${url}, '/',
 const hostAt = (authority: string): string => `call_log_host('http://' || ${authority})`;
 const secondsAt = (time: string): string => `floor(extract(epoch FROM ${time}))`;
 
-/** In the whole microseconds that calls are timed in. Integers sort faster than floats. */
+/** Computes p50 and p95 in whole microseconds, because integers sort faster than floats. */
 const percentilesOf = (durations: string): string => `(
   SELECT percentile_disc(ARRAY[0.5, 0.95]) WITHIN GROUP (ORDER BY micros)
   FROM (${durations}) AS durations (micros))`;
 
-/** One statement, so that all figures are of one moment. It reads the rows twice. */
+/**
+ * The summary is one statement, so that all figures come from one snapshot. It scans the rows
+ * twice.
+ */
 const summarySql = (where: string, bucketSeconds: string): string => `
   WITH by_time AS MATERIALIZED (
     SELECT date_bin(make_interval(secs => ${bucketSeconds}), created_at, 'epoch') AS start,

@@ -7,7 +7,7 @@ const CHUNK_END = "\r\n";
 
 export interface BodyParser {
   readonly doubtful: boolean;
-  /** Hands the body's bytes to the listener. True once the body is complete. */
+  /** Passes the body's bytes to the listener. Returns true once the body is complete. */
   read(cursor: Cursor, listener: ReplyListener): boolean;
 }
 
@@ -64,13 +64,14 @@ export class ChunkedBody implements BodyParser {
     if (digits === undefined) throw new MalformedReply("a chunk's size is not a number");
     this.#irregular ||= !PLAIN_SIZE_LINE.test(line);
     this.#lines.renewAllowance();
-    // Go takes a missing size for 0.
+    // Go reads a missing size as 0.
     const size = Number.parseInt(`0${digits}`, 16);
     this.#chunk = new SizedBody(size);
     this.#expects = size === 0 ? "trailer" : "data";
   }
 
-  // A bare LF will not do here: a chunk that is one byte short would pass, with its CR as data.
+  // A chunk must end in CRLF. If a bare LF were accepted, a chunk that is one byte short would
+  // pass, with its CR counted as data.
   #readChunkEnd(byte: number | undefined): void {
     if (byte !== CHUNK_END.charCodeAt(this.#chunkEndBytes)) {
       throw new MalformedReply("a chunk does not end where its size says");

@@ -58,7 +58,8 @@ export class Http1Connection implements OutboundConnection {
   #read(cursor: Cursor): void {
     const reply = this.#reply;
     if (reply === undefined) {
-      // Many servers say 408 as they close an idle connection. Anything else is an overlong reply.
+      // These bytes arrived while the connection was idle. Many servers send a 408 as they close an
+      // idle connection. Anything else means that the last reply was longer than it declared.
       if (this.usable && cursor.bytes.toString("latin1", 8, 12) !== " 408") this.#doubt();
       this.destroy();
       return;

@@ -11,14 +11,16 @@ const UPGRADE = /,[ \t]*upgrade[ \t]*(?:,|$)/i;
 export interface Framing {
   /** Its length in bytes, if that is known. */
   readonly body: number | "chunked" | "untilClose";
-  /** The headers contradict each other or the standard, so the target may mean another end. */
+  /**
+   * True if the headers contradict each other or the standard, so the end of the body is ambiguous.
+   */
   readonly doubtful: boolean;
 }
 
 export function framingOf(head: HeadParser): Framing {
   const { statusCode, version, contentLength, transferEncoding } = head;
   const encoded = transferEncoding !== undefined;
-  // HTTP/1.0 has no chunks. Go takes the version 0.0 for 1.1.
+  // HTTP/1.0 has no chunked encoding. Go treats version 0.0 as 1.1.
   const chunked =
     encoded && (version >= 11 || version === 0) && ENDS_CHUNKED.test(transferEncoding);
   if (head.lengthsDiffer && !chunked) {

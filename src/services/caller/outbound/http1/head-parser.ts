@@ -4,7 +4,9 @@ import { type Cursor, isBlank, LineReader, MalformedReply, trimBlanks } from "./
 const STATUS_LINE = /^HTTP\/(\d)\.(\d) +([\d+]\d\d)(?: |$)/;
 const SPACED_FRAMING_HEADER = /^(?:content-length|transfer-encoding)[ \t]+$/;
 
-/** What came first is no status line, so it may be left over from an earlier reply. */
+/**
+ * The reply does not start with a status line. The bytes may be left over from an earlier reply.
+ */
 export class NotHttp extends MalformedReply {
   constructor() {
     super("the reply does not start with an HTTP status line");
@@ -21,10 +23,10 @@ export class HeadParser {
   statusCode: number = 0;
   contentLength: string | undefined;
   lengthsDiffer: boolean = false;
-  /** These two are lists, joined with commas. */
+  /** If Transfer-Encoding or Connection is repeated, its values are joined with commas. */
   transferEncoding: string | undefined;
   connection: string = "";
-  /** Of these four, the first one counts. */
+  /** If one of the next four headers is repeated, its first value is used. */
   contentType: string | undefined;
   contentEncoding: string | undefined;
   location: string | undefined;
@@ -41,7 +43,7 @@ export class HeadParser {
     return this.#irregular || this.#lines.sawBareLineFeed;
   }
 
-  /** True once the final reply's headers are complete; the cursor is then at its body. */
+  /** Returns true once the final reply's headers are complete. The cursor is then at the body. */
   read(cursor: Cursor): boolean {
     for (let line = this.#lines.next(cursor); line !== undefined; line = this.#lines.next(cursor)) {
       if (this.statusCode === 0) this.#readStatus(line);
@@ -54,7 +56,8 @@ export class HeadParser {
         this.#lines.renewAllowance();
       }
     }
-    // Another protocol may never send a line end, so do not wait for one.
+    // A server that does not speak HTTP may never send a line end, so fail as soon as the start is
+    // wrong.
     const start = this.statusCode === 0 ? this.#lines.partial.slice(0, 5) : "";
     if (start !== "\r" && !"HTTP/".startsWith(start)) throw new NotHttp();
     return false;

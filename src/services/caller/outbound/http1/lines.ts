@@ -12,7 +12,10 @@ export interface Cursor {
   at: number;
 }
 
-/** Cuts lines out of bytes that arrive in pieces, up to MAX_HEADER_BYTES in all. */
+/**
+ * Splits incoming bytes into lines. It throws after MAX_HEADER_BYTES, until `renewAllowance` resets
+ * the count.
+ */
 export class LineReader {
   /** The start of a line whose end has not arrived. */
   partial: string = "";

@@ -19,12 +19,12 @@ import {
 import { FrameScanner } from "./frame-scanner.js";
 import { Wire } from "./wire.js";
 
-// What a target may send ahead of our reading. The default, 64 KiB, is slow over a long distance.
+// The flow-control window. The default of 64 KiB makes downloads slow when latency is high.
 const WINDOW_BYTES = 4 * 1024 * 1024;
 // Node counts each header as 32 bytes more than its text, so the limit in bytes is reached first.
 const MAX_HEADERS = MAX_HEADER_BYTES / 32;
 
-/** How a stream ends when one side cannot read the other's HTTP/2. */
+/** The error codes that mean that one side could not parse the other's HTTP/2. */
 const NOT_UNDERSTOOD = new Set([
   constants.NGHTTP2_PROTOCOL_ERROR,
   constants.NGHTTP2_FRAME_SIZE_ERROR,
@@ -33,8 +33,8 @@ const NOT_UNDERSTOOD = new Set([
 ]);
 
 /**
- * HTTP/2 with one stream at a time. Calls that shared a connection would share its stalls and
- * faults, and a call that runs out of time could not simply close it.
+ * An HTTP/2 connection that carries one stream at a time. With multiplexing, one call's stall or
+ * error would affect the others, and a call that times out could not simply close the connection.
  */
 export class Http2Connection implements OutboundConnection {
   readonly origin: string;
@@ -55,7 +55,7 @@ export class Http2Connection implements OutboundConnection {
     this.tlsExpiresAt = tlsExpiresAt;
     this.#onDoubtfulReply = onDoubtfulReply;
     socket.on("data", (bytes: Buffer) => this.#frames.scan(bytes));
-    // Ahead of the dialer's listener, which closes the socket.
+    // This must run before the dialer's listener, which closes the socket.
     socket.prependListener("error", (error) => {
       this.#tlsFault = tlsFaultOf(new URL(origin).host, error);
     });
@@ -71,7 +71,7 @@ export class Http2Connection implements OutboundConnection {
     })
       .on("connect", () => this.#open && this.#session.setLocalWindowSize(WINDOW_BYTES))
       .on("goaway", (code: number) => (this.#goawayCode = code))
-      // The stream in progress gets the same error.
+      // The error can be ignored here, because the active stream gets it too.
       .on("error", () => {})
       .on("close", () => this.#wire.destroy());
   }
@@ -111,7 +111,7 @@ export class Http2Connection implements OutboundConnection {
       .on("response", (headers) => {
         sawHead = true;
         listener.onHead(headOf(headers));
-        // Only now, since Node may emit data ahead of the headers that it follows.
+        // The listener is added only now, because Node may emit `data` before `response`.
         stream.on("data", (bytes: Buffer) => listener.onBody(bytes, 0, bytes.length));
       })
       .on("end", () => sawHead && finish())

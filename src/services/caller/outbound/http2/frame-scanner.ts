@@ -2,15 +2,21 @@ const HEADER_BYTES = 9;
 const [DATA, HEADERS] = [0, 1];
 const END_STREAM = 1;
 
-/** Follows the frame headers in what a target sends, for two facts that Node does not give. */
+/** Scans the headers of incoming HTTP/2 frames for two facts that Node does not expose. */
 export class FrameScanner {
-  /** The last stream that the target ended. Node also ends one that was reset, as if it were whole. */
+  /**
+   * The id of the last stream that got END_STREAM. Node's `end` event cannot tell us that, because
+   * it also fires for a stream that was reset.
+   */
   endedStream: number = 0;
   readonly #header: Buffer = Buffer.alloc(HEADER_BYTES);
   #headerBytes: number = 0;
   #payloadDue: number = 0;
 
-  /** An unfinished frame would swallow the start of the next reply. */
+  /**
+   * True if a frame is incomplete. The connection cannot be reused then, because the next reply
+   * would be read as the rest of that frame.
+   */
   get withinFrame(): boolean {
     return this.#headerBytes > 0 || this.#payloadDue > 0;
   }

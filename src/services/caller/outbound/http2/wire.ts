@@ -38,7 +38,10 @@ export class Wire extends Duplex {
     if (!this.#held) this.#socket.resume();
   }
 
-  /** Closing with bytes unread sends a reset, after which Node's own servers keep their end open. */
+  /**
+   * Drains the socket briefly before closing it. Closing with unread bytes sends a TCP reset, after
+   * which Node's own servers keep their end open.
+   */
   override _destroy(_: Error | null, done: () => void): void {
     const socket = this.#socket;
     if (!socket.destroyed) {
@@ -49,7 +52,7 @@ export class Wire extends Duplex {
     done();
   }
 
-  /** Node writes each frame as a chunk of its own. */
+  /** Watches for an outgoing GOAWAY. This relies on Node writing each frame as a separate chunk. */
   override _writev(chunks: { chunk: Buffer }[], done: () => void): void {
     const frames = chunks.map(({ chunk }) => chunk);
     for (const frame of frames) {
@@ -57,7 +60,7 @@ export class Wire extends Duplex {
       const errorCode = isGoaway ? frame.readUInt32BE(ERROR_CODE_AT) : 0;
       if (errorCode !== 0) setImmediate(this.#onGiveUp, errorCode);
     }
-    // A failed write closes the socket, which is how the session hears of it.
+    // A write error is not passed on. It closes the socket, and that ends the session.
     this.#socket.write(Buffer.concat(frames), () => done());
   }
 }
