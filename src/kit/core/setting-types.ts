@@ -1,4 +1,4 @@
-import { isIP } from "node:net";
+import { parseCidr } from "../../common/addresses.js";
 
 /** How to read one kind of setting. `parse` gives undefined for text that is not of that kind. */
 export interface SettingType<Value> {
@@ -55,11 +55,7 @@ export const port: SettingType<number> = wholeNumber(0, 65535);
 /** Address ranges. A bare address stands for itself. */
 export const cidrs: SettingType<string[]> = listOf(
   "ranges such as 10.0.0.0/8 or ::1/128",
-  (item) => {
-    const [, address = "", bits = "0"] = /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(item) ?? [];
-    const family = isIP(address);
-    return family !== 0 && Number(bits) <= (family === 4 ? 32 : 128);
-  },
+  (item) => parseCidr(item) !== undefined,
 );
 
 export const originPatterns: SettingType<string[]> = listOf(
