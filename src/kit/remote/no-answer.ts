@@ -1,5 +1,14 @@
 import { DomainError } from "../core/errors.js";
 
+const UNAVAILABLE = ["unavailable", "BACKEND_UNAVAILABLE", "the service is unavailable"] as const;
+const TIMED_OUT = ["deadline_exceeded", "DEADLINE_EXCEEDED", "the service took too long"] as const;
+
+interface NoAnswerOptions {
+  readonly wasUnread?: boolean;
+  /** The back end has the call and may still be running it, so the client is not invited to retry. */
+  readonly isTimeout?: boolean;
+}
+
 /**
  * This process got no answer from a back end. A back end that passes such an error on has answered:
  * it arrives as a plain DomainError, and counts against no circuit breaker.
@@ -8,11 +17,9 @@ export class NoAnswer extends DomainError {
   /** The back end is known not to have run the call, so any call may be sent again. */
   readonly wasUnread: boolean;
 
-  constructor(cause?: unknown, { wasUnread = false }: { wasUnread?: boolean } = {}) {
-    super("unavailable", "BACKEND_UNAVAILABLE", "the service is unavailable", {
-      retryAfterSeconds: 1,
-      cause,
-    });
+  constructor(cause?: unknown, { wasUnread = false, isTimeout = false }: NoAnswerOptions = {}) {
+    const [code, reason, message] = isTimeout ? TIMED_OUT : UNAVAILABLE;
+    super(code, reason, message, { retryAfterSeconds: isTimeout ? undefined : 1, cause });
     this.wasUnread = wasUnread;
   }
 }

@@ -42,10 +42,12 @@ export function sendUnary(
       reject(reason);
       stream.close(constants.NGHTTP2_CANCEL);
     };
-    const timer = setTimeout(
-      () => abandon(new NoAnswer(new Error("the back end did not answer in time"))),
-      call.deadline - Date.now() + DEADLINE_GRACE_MS,
-    );
+    const expire = (): void => {
+      const cause = new Error("the back end did not answer in time");
+      // A pending stream never had a connection.
+      abandon(new NoAnswer(cause, { isTimeout: !stream.pending }));
+    };
+    const timer = setTimeout(expire, call.deadline - Date.now() + DEADLINE_GRACE_MS);
 
     const chunks: Buffer[] = [];
     let size = 0;
