@@ -1,15 +1,25 @@
-import { cpSync, rmSync } from "node:fs";
+import { cpSync, readFileSync, rmSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { createFileRegistry, fromBinary } from "@bufbuild/protobuf";
+import { FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { defineService, invalidInput } from "../../src/kit/index.js";
 import { CHECKOUT, run, shellEnv, start } from "../support/commands.js";
 import { createTestDatabase, type TestDatabase } from "../support/database.js";
 import { ask, ask2, eventsOf } from "../support/http.js";
 import { freePort, scratchFolder, startProcess } from "../support/process.js";
-import { createKey } from "../support/services.js";
+import { createKey, startApp } from "../support/services.js";
 import { findTool } from "../support/tools.js";
 import { eventually } from "../support/wait.js";
 
 const go = findTool("go");
+const ECHOED_HEADER = "x-grpc-test-echo-initial";
+const ECHOED_TRAILER = "x-grpc-test-echo-trailing-bin";
+const ECHOING = {
+  FORWARD_HEADERS: `${ECHOED_HEADER},${ECHOED_TRAILER}`,
+  RETURN_HEADERS: `${ECHOED_HEADER},${ECHOED_TRAILER}`,
+  INTERNAL_CIDRS: "127.0.0.1/32",
+};
 
 /** Builds go-backend/ offline, from Debian's packages. */
 async function build(folder: string) {
@@ -27,6 +37,7 @@ async function build(folder: string) {
   const template = JSON.stringify({ version: "v2", plugins });
   const buf = join(CHECKOUT, "node_modules/.bin/buf");
   await run(buf, ["generate", "--template", template, "--path", "shelf.proto"], options);
+  await run(buf, ["build", "--path", "shelf.proto", "-o", join(folder, "shelf.binpb")], options);
   await goBuild("backend", ".");
   return join(folder, "backend");
 }
@@ -48,7 +59,7 @@ describe.skipIf(go === undefined)("a back end on grpc-go, known by reflection al
     gateway = await startProcess("gateway", {
       DATABASE_URL: database.url,
       BACKEND_URLS: `http://${address}`,
-      INTERNAL_CIDRS: "127.0.0.1/32",
+      ...ECHOING,
     });
     await eventually(async () => (await get("/v1/books/a")).status === 200);
   }, 300_000);
@@ -99,6 +110,36 @@ describe.skipIf(go === undefined)("a back end on grpc-go, known by reflection al
     const args = ["--protocol", protocol, "--http2-prior-knowledge", "-d", '{"name":"x"}', method];
     const { stdout } = await run(join(CHECKOUT, "node_modules/.bin/buf"), ["curl", ...args]);
     expect(JSON.parse(stdout)).toEqual({ name: "x", printTime: "1970-01-01T00:00:01Z" });
+  });
+
+  test("passes gRPC's custom_metadata case through the gateway, and so does a service on the kit", async () => {
+    const set = fromBinary(FileDescriptorSetSchema, readFileSync(join(scratch, "shelf.binpb")));
+    const service = createFileRegistry(set).getService("shelf.v1.ShelfService");
+    function create({ use }) {
+      use(({ headers, context }, next) => {
+        context.setReplyHeader(ECHOED_HEADER, headers[ECHOED_HEADER]);
+        context.setReplyTrailer(ECHOED_TRAILER, headers[ECHOED_TRAILER]);
+        return next();
+      });
+      const copyBook = (book) => (book.name === "" ? Promise.reject(invalidInput()) : book);
+      return { copyBook, getBook: copyBook, readBook: () => [], swapBooks: (books) => books };
+    }
+    const kit = await startApp(defineService({ name: "shelf", service, create }));
+    onTestFinished(kit.stop);
+    const env = { ...ECHOING, DATABASE_URL: database.url, SHELF_SERVICE_URL: kit.url };
+    const beforeKit = await startApp([{ service }], env);
+    onTestFinished(beforeKit.stop);
+
+    const echoed = "[test_initial_metadata_value] [ababab00]";
+    for (const { url } of [gateway, kit, beforeKit]) {
+      const { stdout } = await run(join(scratch, "backend"), ["client", new URL(url).host]);
+      expect(stdout).toBe(
+        `OK 271828 ${echoed}\nInvalidArgument 0 ${echoed}\nOK 271828 ${echoed}\n`,
+      );
+    }
+    const sent = { [ECHOED_HEADER]: "a", [ECHOED_TRAILER]: "q6ur" };
+    const reply = await ask(gateway.url, "/v1/copies/a", { headers: { ...headers, ...sent } });
+    expect(reply.headers).toMatchObject(sent);
   });
 
   test("loses no other call to an error that is too long to read", async () => {

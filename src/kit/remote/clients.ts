@@ -30,7 +30,7 @@ export function createClients(
 }
 
 /** A typed client of another service: a neighbour, or else the one that its URL setting names. */
-export function openClient<Service extends DescService>(
+function openClient<Service extends DescService>(
   service: Service,
   options: ClientsOptions,
 ): Client<Service> {

@@ -1,9 +1,20 @@
+import {
+  createConnectTransport,
+  createGrpcTransport,
+  createGrpcWebTransport,
+} from "@connectrpc/connect-node";
 import { afterAll, beforeAll, onTestFinished } from "vitest";
 import type { KnownService } from "../../../src/gateway/start-gateway.js";
 import { createTestDatabase, type TestDatabase } from "../../support/database.js";
 import { ask } from "../../support/http.js";
 import { createKey, startApp, untilHealthy } from "../../support/services.js";
 import { eventually } from "../../support/wait.js";
+
+export const transportsTo = (baseUrl: string) => ({
+  grpc: createGrpcTransport({ baseUrl }),
+  web: createGrpcWebTransport({ baseUrl, httpVersion: "2" }),
+  connect: createConnectTransport({ baseUrl, httpVersion: "2" }),
+});
 
 /** A key database for a test file, and gateways on it that each last for one test. */
 export function openGateways() {

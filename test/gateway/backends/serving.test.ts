@@ -1,11 +1,6 @@
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
-import {
-  createConnectTransport,
-  createGrpcTransport,
-  createGrpcWebTransport,
-} from "@connectrpc/connect-node";
 import { Server, ServerCredentials } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { ReflectionService } from "@grpc/reflection";
@@ -17,16 +12,11 @@ import { ask } from "../../support/http.js";
 import { freePort } from "../../support/process.js";
 import { createKey, startApp, untilHealthy } from "../../support/services.js";
 import { eventually } from "../../support/wait.js";
-import { openGateways } from "./gateways.js";
+import { openGateways, transportsTo } from "./gateways.js";
 import { lab, labApi, labFiles, labSetFile, scratchFile, textsOf, wordsOf } from "./lab.js";
 
 const gateways = openGateways();
 const JSON_RPC = { "content-type": "application/json" };
-const transportsTo = (baseUrl: string) => ({
-  grpc: createGrpcTransport({ baseUrl }),
-  web: createGrpcWebTransport({ baseUrl, httpVersion: "2" }),
-  connect: createConnectTransport({ baseUrl, httpVersion: "2" }),
-});
 
 async function serveLab(api = {}, options = {}) {
   const backend = await startGrpcServer(lab, { ...labApi, ...api }, options);

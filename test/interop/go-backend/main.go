@@ -48,10 +48,12 @@ func (shelf) ReadBook(request *ReadBookRequest, stream ShelfService_ReadBookServ
 }
 
 func main() {
-	listener, err := net.Listen("tcp", os.Args[1])
-	if err != nil {
-		log.Fatal(err)
+	if os.Args[1] == "client" {
+		printEchoes(os.Args[2])
+		return
 	}
+	listener, err := net.Listen("tcp", os.Args[1])
+	check(err)
 	server := grpc.NewServer()
 	RegisterShelfServiceServer(server, shelf{})
 	reflection.Register(server)

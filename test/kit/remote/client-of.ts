@@ -1,7 +1,7 @@
 import { onTestFinished } from "vitest";
 import { RequestContext } from "../../../src/kit/index.js";
 import { openBackendTls } from "../../../src/kit/remote/backend-tls.js";
-import { openClient } from "../../../src/kit/remote/clients.js";
+import { createClients } from "../../../src/kit/remote/clients.js";
 import { lab } from "../../gateway/backends/lab.js";
 import { captureLogs } from "../../support/services.js";
 
@@ -14,5 +14,5 @@ export async function clientOf(urls: string, settings = {}) {
   const onStop = (step) => onTestFinished(() => void step());
   const tls = await openBackendTls(env, logger, onStop);
   const options = { env, logger, tls, onStop, neighbours: undefined, tracer: undefined };
-  return { client: openClient(lab, options), logs };
+  return { client: createClients(options)(lab), logs };
 }

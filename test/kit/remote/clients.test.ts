@@ -91,6 +91,30 @@ describe.for([
   });
 });
 
+test("a handler that asks for a client on every call opens no more connections", async () => {
+  const far = await startGrpcServer(lab, labApi);
+  const near = await startOurs(
+    ({ client }) => ({ ...labApi, get: (word, context) => client(lab).get(word, context) }),
+    { LAB_SERVICE_URL: far.url },
+  );
+  for (let n = 0; n < 12; n++) expect((await ask(near.url, "/v1/words/a")).json.text).toBe("a");
+  expect(far.sessions.size).toBeLessThanOrEqual(4);
+});
+
+test("a cancel listener that throws is reported, and the others still run", () => {
+  const tasks = [];
+  const queued = vi
+    .spyOn(globalThis, "queueMicrotask")
+    .mockImplementation((task) => tasks.push(task));
+  const leaving = context();
+  leaving.onCancel(() => JSON.parse("{"));
+  const { signal } = leaving;
+  leaving.cancel(canceled());
+  queued.mockRestore();
+  expect(signal.aborted).toBe(true);
+  expect(tasks[0]).toThrow(SyntaxError);
+});
+
 test("a call carries on the request id, the principal, the trace and what is left of the deadline", async () => {
   const far = await startGrpcServer(lab, labApi);
   const collector = await startHttpServer((_request, response) => response.end());
