@@ -74,7 +74,7 @@ function follow({ url, file, serviceNames }: BackendEntry, options: DiscoveryOpt
   let isReading = true;
   let nextPromptReadAt = 0;
 
-  /** Reads at once after a restart, but only once a second, so that a back end that is down causes no busy loop. */
+  /** Reads at once, but at most once a second, or a back end that is down would cause a busy loop. */
   function onConnectionClosed(): void {
     mayHaveRestarted = true;
     if (performance.now() < nextPromptReadAt) return;

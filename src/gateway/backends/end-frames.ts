@@ -6,7 +6,7 @@ import { isMetadataName } from "../../kit/core/metadata.js";
 import type { HeaderRules } from "../../kit/remote/remote-api.js";
 import { FRAME_HEADER_BYTES } from "../../kit/rpc/wire.js";
 
-/* gRPC-Web and Connect's streams send their trailers in a last frame. RETURN_HEADERS applies there too. */
+/* gRPC-Web and Connect's streams send trailers in a last frame, so RETURN_HEADERS applies to it. */
 
 export function isEndFrame({ flags }: EnvelopedMessage): boolean {
   return (flags & (endStreamFlag | trailerFlag)) !== 0;

@@ -30,7 +30,7 @@ export function createClients(
 }
 
 /** A typed client of another service: a neighbour, or else the one that its URL setting names. */
-function openClient<Service extends DescService>(
+export function openClient<Service extends DescService>(
   service: Service,
   options: ClientsOptions,
 ): Client<Service> {
