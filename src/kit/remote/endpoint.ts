@@ -2,6 +2,7 @@ import dns from "node:dns";
 import http2, { type ClientHttp2Session } from "node:http2";
 import { isIP, type LookupFunction } from "node:net";
 import { promisify } from "node:util";
+import { stripBrackets } from "../../common/addresses.js";
 import type { Logger } from "../core/logger.js";
 import { repeat } from "../core/repeat.js";
 import type { TlsFiles } from "../os/tls-files.js";
@@ -107,7 +108,7 @@ export function openEndpoint(
     for (const session of sessions) session.destroy();
   });
   onStop(repeat({ name: "checking health", everyMs: CHECK_EVERY_MS, logger, run: checkReplicas }));
-  if (isIP(hostname.replace(/^\[|\]$/g, "")) === 0) {
+  if (isIP(stripBrackets(hostname)) === 0) {
     // The next look-up logs the failure, if it lasts.
     lookUp().catch(() => {});
     const name = `looking up ${hostname}`;
