@@ -22,7 +22,14 @@ const escaped = (bytes: Buffer) =>
 function expectClear({ status, json }) {
   expect(status).toBeLessThan(500);
   if (status >= 400)
-    expect(Object.keys(json)).toEqual(["error", "message", "reason", "request_id", "details"]);
+    expect(Object.keys(json)).toEqual([
+      "error",
+      "message",
+      "reason",
+      "request_id",
+      "details",
+      "code",
+    ]);
 }
 
 describe(`damaged input gets an answer, never a bug or a hang (SEED=${SEED})`, () => {

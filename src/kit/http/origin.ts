@@ -1,4 +1,5 @@
 import { isIP } from "node:net";
+import { stripBrackets } from "../../common/addresses.js";
 import { type HttpRequest, headerOf, isHttp2 } from "./exchange.js";
 
 const LOOPBACK_ADDRESS = /^(::ffff:)?127\.\d+\.\d+\.\d+$|^::1$/;
@@ -7,7 +8,7 @@ const BROWSER_ENCODINGS = /^(gzip, deflate|identity)/;
 
 /** Whether a host name or address, with or without brackets, can only mean this machine. */
 export function isLoopbackHost(host: string): boolean {
-  return /(^|\.)localhost$/.test(host) || LOOPBACK_ADDRESS.test(unbracket(host));
+  return /(^|\.)localhost$/.test(host) || LOOPBACK_ADDRESS.test(stripBrackets(host));
 }
 
 /** The origin of the web page behind a request, if there is one. */
@@ -50,9 +51,5 @@ export function isOwnOrigin(request: HttpRequest, origin: string): boolean {
 /** A foreign site can point its own name at us, and its pages then look like ours. Not so an address. */
 export function cannotBeRebound(origin: string): boolean {
   const { hostname } = new URL(origin);
-  return isLoopbackHost(hostname) || isIP(unbracket(hostname)) !== 0;
-}
-
-function unbracket(host: string): string {
-  return host.startsWith("[") ? host.slice(1, -1) : host;
+  return isLoopbackHost(hostname) || isIP(stripBrackets(hostname)) !== 0;
 }

@@ -1,6 +1,9 @@
 import { constants, type ServerHttp2Session } from "node:http2";
 
 const LAST_POSSIBLE_STREAM = 2 ** 31 - 1;
+const GOODBYE_IDLE_MS = 50;
+
+const idleChecks = new WeakMap<ServerHttp2Session, () => boolean>();
 
 export interface IdleLimits {
   /** How long a connection may be silent. */
@@ -15,6 +18,7 @@ export interface IdleLimits {
  */
 export function endWhenIdle(session: ServerHttp2Session, { idleMs, pingMs }: IdleLimits): void {
   let openStreams = 0;
+  idleChecks.set(session, () => openStreams === 0);
   const onStreamClose = (): void => void openStreams--;
   session.on("stream", (stream) => {
     openStreams++;
@@ -38,4 +42,6 @@ export function sayGoodbye(session: ServerHttp2Session): void {
   if (session.closed || session.destroyed) return;
   session.goaway(constants.NGHTTP2_NO_ERROR, LAST_POSSIBLE_STREAM);
   session.ping(() => session.close());
+  // After GOAWAY, Node stops reading a session that has no stream, and misses the ping's answer.
+  setTimeout(() => idleChecks.get(session)?.() && session.close(), GOODBYE_IDLE_MS).unref();
 }

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import http2 from "node:http2";
 import { expect, onTestFinished, test } from "vitest";
 import { listen } from "../../../src/kit/server/listener.js";
+import { rawSocket } from "../../support/http.js";
 import { startTcpProxy } from "../../support/tcp-proxy.js";
 import { eventually } from "../../support/wait.js";
 
@@ -40,4 +41,17 @@ test("a quiet stream ends when its client no longer answers", async () => {
   const { proxy, response } = await eventually(() => openQuietStream(100));
   proxy.hang();
   await expect.poll(() => response.stream.destroyed).toBe(true);
+});
+
+test("a port that stops accepting closes an idle session without being cut", async () => {
+  const listener = await listen({ host: "127.0.0.1", port: 0 }, () => {});
+  onTestFinished(listener.close);
+  // Node's own client would hang up at the first GOAWAY, which others need not do.
+  const { socket, text, closed } = await rawSocket(`http://127.0.0.1:${listener.port}`);
+  const emptySettings = "\0\0\0\x04\0\0\0\0\0";
+  socket.write(`PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n${emptySettings}`);
+  await eventually(() => text() !== "");
+  listener.stopAccepting();
+  const lastGoaway = "\0\0\x08\x07".padEnd(17, "\0");
+  expect(await closed).toContain(lastGoaway);
 });
