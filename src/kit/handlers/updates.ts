@@ -10,10 +10,11 @@ import {
 import { type ReflectMessage, reflect } from "@bufbuild/protobuf/reflect";
 import { FieldBehavior, field_behavior } from "../../gen/google/api/field_behavior_pb.js";
 import { DomainError, invalidInput } from "../core/errors.js";
+import { mergedValidators } from "../validation/merged.js";
 
 /**
- * Throws `aborted` (412 in REST) unless the request's etag is empty or names the current one. It
- * may name several with commas, as If-Match does. Lock the row before you read its etag.
+ * Throws `aborted` (412 in REST) unless `given` is empty or matches the current etag. Like If-Match,
+ * `given` may list several etags with commas. Lock the row before you read its etag.
  */
 export function checkEtag(given: string | undefined, current: string): void {
   if (!given || given === current || (current !== "" && given.split(",").includes(current))) return;
@@ -30,6 +31,9 @@ export function checkEtag(given: string | undefined, current: string): void {
  * - A missing or empty mask means the fields that `given` has set, and `*` means all fields.
  * - `etag`, and fields that are OUTPUT_ONLY or IDENTIFIER, keep their values.
  * - A path that names no field is rejected as invalid input.
+ * - So is a result that breaks a `buf.validate` rule which reads a changed field. This applies to
+ *   the messages in a request that has an `update_mask`. `current` must therefore include every
+ *   field that such a rule reads.
  */
 export function applyMask<Schema extends DescMessage>(
   schema: Schema,
@@ -46,10 +50,13 @@ export function applyMask<Schema extends DescMessage>(
   const paths = [
     ...implied.map((field) => [field]),
     ...named.filter((path) => path !== "*").map((path) => fieldsOf(schema, path)),
-  ];
-  for (const path of paths)
-    if (path[0]?.name !== "etag" && path.every(isWritable))
-      copyPath(path, source, reflect(schema, result));
+  ].filter((path) => path[0]?.name !== "etag" && path.every(isWritable));
+  const merged = reflect(schema, result);
+  for (const path of paths) copyPath(path, source, merged);
+  mergedValidators.get(schema)?.(
+    merged,
+    paths.flatMap((path) => path.slice(0, 1)),
+  );
   return result;
 }
 

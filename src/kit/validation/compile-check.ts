@@ -33,7 +33,7 @@ function isFreeForm(field: DescField): boolean {
   );
 }
 
-/** Gives a field a value that is not zero, so that no rule is skipped for it. */
+/** Sets a field to a non-zero value, so that none of its rules is skipped. */
 function fill(message: ReflectMessage, field: DescField): void {
   const value = field.message
     ? reflect(field.message)

@@ -8,14 +8,14 @@ export function declaresRules({ proto }: DescField | DescMessage | DescOneof): b
   return proto.options?.$unknown?.some(({ no }) => no === RULES_EXTENSION) === true;
 }
 
-/** Whether a message has rules, or any message that it can hold does. */
+/** Whether a message has rules, or any message nested in it does. */
 export function holdsRules(message: DescMessage): boolean {
   return typesWithin(message).some((one) =>
     [one, ...one.oneofs, ...one.fields].some(declaresRules),
   );
 }
 
-/** These message types and all that they can hold, at any depth. */
+/** Returns these message types and all the types nested in them, at any depth. */
 export function typesWithin(...messages: DescMessage[]): DescMessage[] {
   const reached = new Set(messages);
   for (const { fields } of reached)

@@ -10,31 +10,37 @@ import { createValidator } from "@bufbuild/protovalidate";
 import { typesOf } from "../core/descriptors.js";
 import { type FieldProblem, invalidInput } from "../core/errors.js";
 import { entryAt } from "../rest/input/json-reader.js";
-import { type Fields, isOutputOnly } from "../rest/routes/fields.js";
+import { type FieldPath, type Fields, isOutputOnly } from "../rest/routes/fields.js";
 import { routesOf } from "../rest/routes/from-proto.js";
 import type { Route } from "../rest/routes/route.js";
 import { checkCompiles } from "./compile-check.js";
-import { maskReaderOf } from "./masks.js";
+import { asUpdateRequest, type Selection, selectionOf, type UpdateRequest } from "./masks.js";
+import { mergedValidators } from "./merged.js";
 import { fieldRulesOf, hasNestedRules, messageRulesOf, type Rule } from "./rules.js";
 
 const MAX_PROBLEMS = 20;
 
-/** What to check in one type of message. */
+/** The compiled rules of one message type. */
 interface Plan {
   readonly fields: { field: DescField; rules: Rule[]; nested: Plan | undefined }[];
+  /** The rules that involve several fields. */
   readonly rules: readonly Rule[];
-  readonly readMask: ReturnType<typeof maskReaderOf>;
+  readonly update: UpdateRequest | undefined;
 }
 
-/** The validation of one request. */
+/** The state of one validation. */
 interface Run {
-  /** The fields that a route's path fills, with dots. They are checked whatever else applies. */
-  readonly inPath: readonly string[];
+  /** Set if the message is the complete result of an update, and not a request. */
+  readonly isMerged?: boolean;
   readonly problems: FieldProblem[];
+  /** The first rule that could not be evaluated. */
   failure?: Error;
 }
 
-/** Compiles a method's rules into a function that returns a valid request and throws for any other. */
+/**
+ * Returns a function that compiles one method's rules. The result returns a request if it is valid,
+ * and throws `invalid_argument` if it is not.
+ */
 export function createRequestValidators(
   service: DescService,
 ): (method: DescMethod) => (request: object) => object {
@@ -45,55 +51,72 @@ export function createRequestValidators(
   function planOf(type: DescMessage): Plan {
     const known = plans.get(type);
     if (known !== undefined) return known;
-    const plan: Plan = {
-      fields: [],
-      rules: messageRulesOf(type),
-      readMask: maskReaderOf(type, routes),
-    };
+    const update = asUpdateRequest(type, routes);
+    const plan: Plan = { fields: [], rules: messageRulesOf(type), update };
     plans.set(type, plan);
     for (const field of type.fields) {
       const rules = fieldRulesOf(field);
       const nested = hasNestedRules(field) ? planOf(field.message as DescMessage) : undefined;
       if (rules.length > 0 || nested !== undefined) plan.fields.push({ field, rules, nested });
+      if (update && nested && field.fieldKind === "message")
+        mergedValidators.set(field.message, (merged, changed) => {
+          const run: Run = { isMerged: true, problems: [] };
+          visit(run, nested, merged, `${field.name}.`, selectionOf(changed.map((one) => [one])));
+          throwIfInvalid(run);
+        });
     }
     for (const rule of [...plan.rules, ...plan.fields.flatMap(({ rules }) => rules)])
       checkCompiles(validator, rule);
     return plan;
   }
 
-  /** `at` is the message's path with its dot. `mask` has whole paths, and undefined means all. */
-  function visit(run: Run, plan: Plan, message: ReflectMessage, at: string, mask?: string[]): void {
-    mask ??= plan
-      .readMask?.(message)
-      ?.map((path) => at + path)
-      .concat(run.inPath);
+  /**
+   * Validates the selected parts of a message. `at` is its path, ending in a dot. `inPath` selects
+   * the fields that a route's path fills, which are validated even if they are OUTPUT_ONLY.
+   */
+  function visit(
+    run: Run,
+    plan: Plan,
+    message: ReflectMessage,
+    at: string,
+    given: Selection,
+    inPath?: Selection,
+  ): void {
+    const selection = given === "all" && plan.update ? plan.update.select(message) : given;
+    const resource = plan.update?.resource;
+    const partOf = (field: DescField): Selection | undefined =>
+      (isOutputOnly(field) ? undefined : within(selection, field)) ?? within(inPath, field);
+
     for (const { field, rules, nested } of plan.fields) {
       if (run.problems.length >= MAX_PROBLEMS) return;
+      const part = partOf(field);
+      if (part === undefined) continue;
+      // Rules on a whole field cannot judge a part of it, so only `required` can fail then. The
+      // exception is an update's resource, whose rules were written for partial values.
+      const applies = part === "all" || field === resource || !message.isSet(field);
+      const isMissing = applies && rules.some((one) => apply(run, one, message, at) === "required");
+      if (isMissing || nested === undefined) continue;
       const name = at + field.name;
-      const wanted = isOutputOnly(field) ? run.inPath : mask;
-      if (wanted === undefined || wanted.includes(name)) {
-        for (const rule of rules) if (apply(run, rule, message, at) === "required") break;
-        if (nested === undefined) continue;
-        for (const [path, item] of messagesIn(message, field, name))
-          visit(run, nested, item, `${path}.`);
-      } else if (field.fieldKind === "message" && wanted.some((one) => isWithin(one, name))) {
-        // Only a part of this message is given, so of the field's own rules only `required` applies.
-        const isSet = message.isSet(field);
-        if (!isSet && rules[0] && apply(run, rules[0], message, at) === "required") continue;
-        if (nested !== undefined) visit(run, nested, message.get(field), `${name}.`, [...wanted]);
-      }
+      const items =
+        part === "all" ? messagesIn(message, field, name) : [[name, message.get(field)]];
+      for (const [path, item] of items)
+        visit(run, nested, item as ReflectMessage, `${path}.`, part, within(inPath, field));
     }
+
+    const isSelected = (field: DescField): boolean => partOf(field) === "all";
     for (const rule of plan.rules) {
       const { reads } = rule;
+      // A partial update says nothing about the other fields, so a rule needs all that it reads.
       const applies =
-        mask === undefined ||
-        reads.every(({ name }) => mask.includes(at + name)) ||
+        selection === "all" ||
+        resource !== undefined ||
+        (run.isMerged ? reads.some(isSelected) : reads.every(isSelected)) ||
         reads.some(({ name }) => name === "update_mask");
       if (applies) apply(run, rule, message, at);
     }
   }
 
-  /** Notes what a rule finds, and returns the id of its first violation. */
+  /** Runs a rule, records its violations, and returns the id of the first one. */
   function apply(
     run: Run,
     rule: Rule,
@@ -106,7 +129,7 @@ export function createRequestValidators(
     if (kind === "error")
       run.failure ??= new Error(`a rule of ${rule.owner} failed: ${error.message}`);
     for (const { field, message, forKey } of violations.slice(0, MAX_PROBLEMS)) {
-      // Our messages follow the field's name in a sentence.
+      // Our messages are written to follow the field's name, so the leading "value" is dropped.
       const text = message.replace(/^value (?=is |must )/, "");
       run.problems.push({ field: pathText(at, field), message: forKey ? `key ${text}` : text });
     }
@@ -119,29 +142,42 @@ export function createRequestValidators(
     const pathFieldsOf = pathFieldsReader(routes.filter(({ rpc }) => rpc === method));
     return (request) => {
       const message = reflect(input, create(input, request as Fields));
-      const run: Run = { inPath: pathFieldsOf(message), problems: [] };
-      visit(run, plan, message, "");
-      // A rule often fails on input that another rule rejects, and then the client should hear that.
-      if (run.problems.length > 0) throw invalidInput(...run.problems.slice(0, MAX_PROBLEMS));
-      if (run.failure !== undefined) throw run.failure;
+      const run: Run = { problems: [] };
+      visit(run, plan, message, "", "all", pathFieldsOf(message));
+      throwIfInvalid(run);
       return request;
     };
   };
 }
 
-/** A field that only some of a method's routes have in their path counts when it is set. */
-function pathFieldsReader(routes: readonly Route[]): (request: ReflectMessage) => string[] {
+function throwIfInvalid({ problems, failure }: Run): void {
+  // A rule often throws on input that another rule rejects. The client should then get the 400.
+  if (problems.length > 0) throw invalidInput(...problems.slice(0, MAX_PROBLEMS));
+  if (failure !== undefined) throw failure;
+}
+
+function within(selection: Selection | undefined, field: DescField): Selection | undefined {
+  return selection === "all" ? selection : selection?.get(field);
+}
+
+/**
+ * Returns a function that selects the fields in the paths of a method's routes. A field that only
+ * some of the routes have is selected when it is set.
+ */
+function pathFieldsReader(routes: readonly Route[]): (request: ReflectMessage) => Selection {
   const all = routes.flatMap(({ pathFields }) => pathFields);
-  const isInEvery = (name: string): boolean =>
-    all.filter(({ fieldPath }) => fieldPath === name).length === routes.length;
-  const always = all.map(({ fieldPath }) => fieldPath).filter(isInEvery);
-  const others = all.filter(({ fieldPath }) => !always.includes(fieldPath));
-  const isSet = (message: ReflectMessage, [field, ...rest]: readonly DescField[]): boolean =>
+  const always = all
+    .filter(
+      (one) => all.filter(({ fieldPath }) => fieldPath === one.fieldPath).length === routes.length,
+    )
+    .map(({ fields }) => fields);
+  const others = all.map(({ fields }) => fields).filter((fields) => !always.includes(fields));
+  const isSet = (message: ReflectMessage, [field, ...rest]: FieldPath): boolean =>
     field === undefined ||
     (message.isSet(field) && isSet(message.get(field) as ReflectMessage, rest));
-  if (others.length === 0) return () => always;
-  return (request) =>
-    always.concat(others.flatMap((one) => (isSet(request, one.fields) ? one.fieldPath : [])));
+  const fixed = selectionOf(always);
+  if (others.length === 0) return () => fixed;
+  return (request) => selectionOf([...always, ...others.filter((path) => isSet(request, path))]);
 }
 
 function messagesIn(
@@ -160,11 +196,7 @@ function messagesIn(
   return [[at, message.get(field) as ReflectMessage]];
 }
 
-function isWithin(path: string, parent: string): boolean {
-  return path.startsWith(`${parent}.`);
-}
-
-/** Spells a path as REST's own errors do. A rule on a whole request has none. */
+/** Writes a path as REST's own errors do. A rule on the whole request is reported as `request`. */
 function pathText(at: string, path: Path): string {
   if (path.length === 0) return at.slice(0, -1) || "request";
   return path.reduce((text, step) => {

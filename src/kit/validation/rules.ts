@@ -1,5 +1,5 @@
-// The validator checks a whole message at once: it cannot leave fields out, and an error in one rule
-// hides every other result. So each rule gets a copy of its message's descriptor that has no others.
+// protovalidate checks a whole message at once. It cannot skip fields, and an error in one rule hides
+// every other result. So each rule gets its own copy of the message's descriptor, with only that rule.
 import {
   create,
   type DescField,
@@ -30,12 +30,13 @@ export interface Rule {
   readonly reads: readonly DescField[];
 }
 
-/** A field's standard rules as one, and then each of its CEL expressions. */
+/** Returns one Rule for all of a field's standard rules, and then one for each CEL expression. */
 export function fieldRulesOf(field: DescField): Rule[] {
   if (!declaresRules(field)) return [];
   const rules = getOption(field, fieldOption);
   const choices = getOption(field.parent, messageOption).oneof;
-  // The validator does this for the members of a message's `oneof` rule, which the copy lacks.
+  // protovalidate skips an unset member of a message's `oneof` rule. The copy lacks that rule, so
+  // the field has to ask for it.
   const isChoice = choices.some(({ fields }) => fields.includes(field.name));
   if (isChoice && !isFieldSet(rules, FieldRulesSchema.field.ignore))
     rules.ignore = Ignore.IF_ZERO_VALUE;
@@ -68,7 +69,7 @@ function splitRules({ cel, celExpression, ...standard }: FieldRules): FieldRules
   return [only({ required: standard.required, type }), ...expressions];
 }
 
-/** The rules that are about several fields: a message's own, and those of its oneofs. */
+/** Returns the rules that involve several fields: the message's own, and those of its oneofs. */
 export function messageRulesOf(message: DescMessage): Rule[] {
   const { cel, celExpression, oneof } = getOption(message, messageOption);
   const bare = withoutRules(message);
@@ -115,7 +116,7 @@ function withoutRules(message: DescMessage): DescMessage {
   if (known !== undefined) return known;
   const fields: DescField[] = [];
   const copy = { ...message, fields, oneofs: [], proto: { ...message.proto, options: undefined } };
-  // It is stored before its fields are made, since a message may hold itself.
+  // The copy is cached before its fields are made, because a message type may be recursive.
   copies.set(message, copy);
   fields.push(...message.fields.map(fieldWithoutRules));
   return copy;

@@ -181,7 +181,8 @@ describe("with an update_mask", () => {
   });
 
   test.each([
-    [undefined, { id: "1" }, ["note.title"]],
+    [undefined, { id: "1" }, []],
+    [undefined, { id: "1", title: "too long" }, ["note.title"]],
     [[], { id: "1" }, []],
     [[], { id: "1", title: "too long" }, ["note.title"]],
     [["Title"], { id: "1", title: "too long" }, ["note.title"]],
