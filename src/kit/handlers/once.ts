@@ -4,6 +4,7 @@ import {
   type DescMessage,
   type DescMethodUnary,
   fromBinary,
+  type Message,
   type MessageInitShape,
   type MessageShape,
   toBinary,
@@ -17,10 +18,12 @@ import type { Database, Transaction } from "../postgres/database.js";
  * reply. A repeat gets the stored reply, and waits if the first request is still running.
  *
  * - If `work` throws, nothing is stored and the key can be used again.
- * - Another request under the same key is rejected with `IDEMPOTENCY_KEY_REUSED`.
+ * - A different request with the same key is rejected with `IDEMPOTENCY_KEY_REUSED`.
+ * - A repeat does not run `work`, so check the caller's rights before you call `once`.
  * - With an empty `request_id`, `work` runs every time.
  * - Keys and replies are kept for 7 days.
- * - Anonymous and direct clients share one set of keys, so theirs must be hard to guess.
+ * - Callers without a `context.principal` share one set of keys, so their keys should be random.
+ *   Their repeat must also have the same `authorization` and `cookie` headers.
  */
 export type Once = <Input extends DescMessage, Output extends DescMessage>(
   method: DescMethodUnary<Input, Output>,
@@ -29,7 +32,7 @@ export type Once = <Input extends DescMessage, Output extends DescMessage>(
   work: (transaction: Transaction) => Promise<MessageInitShape<Output>>,
 ) => Promise<MessageShape<Output>>;
 
-// A job retries for about four days, and its key has to outlive that.
+// By default a job is retried for about four days, and its key must be kept for longer than that.
 const KEPT_DAYS = 7;
 const EXPIRY_BATCH = 5000;
 
@@ -48,8 +51,8 @@ export function idempotencyMigration(service: string): { file: string; sql: stri
 }
 
 export function createOnce(database: Database, service: string): Once {
-  // DO NOTHING would not do. A repeat has to write, because only a commit that wrote waits for a
-  // synchronous standby, and the first request may have timed out in that wait.
+  // A repeat uses DO UPDATE so that it writes. Only a commit that wrote waits for a synchronous
+  // standby, and the first request may have timed out during that wait.
   const claim = `
     INSERT INTO ${tableOf(service)} AS stored (key, fingerprint) VALUES ($1, $2)
     ON CONFLICT (key) DO UPDATE SET fingerprint = stored.fingerprint
@@ -64,10 +67,9 @@ export function createOnce(database: Database, service: string): Once {
 
       // Two issuers can have the same subject, and so the same principal.
       const key = digestOf(context.auth?.issuer ?? "", context.principal, request.requestId);
-      const content = Buffer.from(toBinary(method.input, withSortedKeys(request)));
       const [stored] = await transaction.query<{ isSameRequest: boolean; reply: Buffer | null }>(
         claim,
-        [key, digestOf(method.name, content.toString("base64"))],
+        [key, fingerprintOf(method, request, context)],
       );
       if (!stored?.isSameRequest) throw keyReused();
       if (stored.reply !== null) return fromBinary(method.output, new Uint8Array(stored.reply));
@@ -78,7 +80,7 @@ export function createOnce(database: Database, service: string): Once {
     });
 }
 
-/** Deletes the expired keys, in batches that each fit a statement's time limit. */
+/** Deletes the expired keys, in batches that are small enough for the statement timeout. */
 export async function expireKeys(
   database: Database,
   service: string,
@@ -92,11 +94,23 @@ export async function expireKeys(
   while (!signal.aborted) if ((await database.query(sql)).length < EXPIRY_BATCH) return;
 }
 
+/** A hash of all that a repeat must have in common with the first request. */
+function fingerprintOf(
+  { name, input }: DescMethodUnary,
+  request: Message,
+  { principal, headers }: RequestContext,
+): Buffer {
+  const content = Buffer.from(toBinary(input, withSortedKeys(request))).toString("base64");
+  // A service may authenticate direct clients itself, and one must not get another's reply.
+  const credentials = principal === "" ? [headers.authorization ?? "", headers.cookie ?? ""] : [];
+  return digestOf(name, content, ...credentials);
+}
+
 function digestOf(...parts: string[]): Buffer {
   return hash("sha256", JSON.stringify(parts), "buffer");
 }
 
-/** A client may send a map's entries in another order when it retries, as Go's does. */
+/** Sorts the keys of maps, because a client such as Go's may send them in another order on a retry. */
 function withSortedKeys<Value>(value: Value): Value {
   if (typeof value !== "object" || value === null || value instanceof Uint8Array) return value;
   if (Array.isArray(value)) return value.map(withSortedKeys) as Value;

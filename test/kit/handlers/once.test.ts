@@ -36,8 +36,8 @@ afterAll(async () => {
   await database.drop();
 });
 
-function save(note, { method = service.method.save, principal = "", issuer, fails } = {}) {
-  const context = new RequestContext("r");
+function save(note, { method = service.method.save, principal = "", issuer, headers, fails } = {}) {
+  const context = new RequestContext("r", headers);
   Object.assign(context, { principal, auth: issuer && createAuth({ principal, issuer }) });
   return kit.once(method, create(method.input, note), context, async (transaction) => {
     const insert = "INSERT INTO notes (text) VALUES ($1) RETURNING id";
@@ -77,6 +77,23 @@ test("another request under a key is rejected, but the order of a map does not c
   await expect(save(note, { method: service.method.other })).rejects.toMatchObject(reused);
   expect(await count("c")).toBe(1);
 });
+
+test.each(["authorization", "cookie"])(
+  "a direct client never gets a reply that was stored for another %s",
+  async (name) => {
+    const note = { requestId: name, text: name };
+    const [ada, bob] = ["ada", "bob"].map((value) => ({ headers: { [name]: value } }));
+    const reply = await save(note, ada);
+    for (const other of [bob, {}])
+      await expect(save(note, other)).rejects.toMatchObject({ reason: "IDEMPOTENCY_KEY_REUSED" });
+    expect(await save(note, ada)).toEqual(reply);
+    // A caller with a principal may renew its credential between attempts.
+    const principal = "jwt:ada";
+    expect(await save(note, { ...ada, principal })).toEqual(
+      await save(note, { ...bob, principal }),
+    );
+  },
+);
 
 test("work that throws leaves nothing, so the key can be used again", async () => {
   await expect(save({ requestId: "d", text: "d" }, { fails: true })).rejects.toThrow("failed");
