@@ -3,14 +3,14 @@ import type { Job } from "graphile-worker";
 import { Counter } from "prom-client";
 import { RequestContext } from "../core/context.js";
 import { toDomainError } from "../core/error-mapping.js";
-import { causeOf, type DomainError, deadlineExceeded, type ErrorCode } from "../core/errors.js";
+import { causeOf, type DomainError, type ErrorCode } from "../core/errors.js";
 import { JOBS } from "./schema.js";
 import type { Payload } from "./store.js";
 import type { Target } from "./targets.js";
+import { ATTEMPT_LIMIT_MS, withTimeLimit } from "./time-limit.js";
 import type { JobWiring } from "./wiring.js";
 
-export const ATTEMPT_LIMIT_MS = 30_000;
-
+/** A retry cannot fix these errors. */
 const PERMANENT: ReadonlySet<ErrorCode> = new Set([
   "invalid_argument",
   "not_found",
@@ -24,10 +24,13 @@ const PERMANENT: ReadonlySet<ErrorCode> = new Set([
 // attempts take about ten minutes.
 const UNIMPLEMENTED_ATTEMPTS = 7;
 
-// The engine's permanently_fail_jobs skips a job that is running.
+// The engine's permanently_fail_jobs cannot be used here, because it skips a job that is running.
 const GIVE_UP = `UPDATE ${JOBS}._private_jobs SET max_attempts = attempts WHERE id = $1`;
+// When a new job takes the key of a running one, the engine clears the old job's key and uses up
+// its attempts. The new job is its retry, so the old one must not be kept as failed.
+const DELETE_IF_REPLACED = `DELETE FROM ${JOBS}._private_jobs WHERE id = $1 AND key IS NULL`;
 
-/** Returns the function that makes one attempt of a job, logs and counts it, and returns its error. */
+/** Returns a function that makes one attempt of a job, logs and counts it, and returns its error. */
 export function createAttempts(
   { database, store, logger, metrics, tracer, principal }: JobWiring,
   targetNamed: (method: string) => Target,
@@ -39,15 +42,10 @@ export function createAttempts(
     registers: [metrics.registry],
   });
 
-  /** Like a request, an attempt ends at its deadline even if the handler ignores that. */
-  function call({ method, request }: Payload, context: RequestContext): Promise<unknown> {
+  function call({ method, request }: Payload, context: RequestContext): Promise<void> {
     context.deadline = Date.now() + ATTEMPT_LIMIT_MS;
-    const timer = setTimeout(() => context.cancel(deadlineExceeded()), ATTEMPT_LIMIT_MS);
-    return new Promise((resolve, reject) => {
-      context.onCancel(reject);
-      const bytes = new Uint8Array(Buffer.from(request, "base64"));
-      targetNamed(method)(bytes, context).then(resolve, reject);
-    }).finally(() => clearTimeout(timer));
+    const bytes = new Uint8Array(Buffer.from(request, "base64"));
+    return withTimeLimit(context, ATTEMPT_LIMIT_MS, () => targetNamed(method)(bytes, context));
   }
 
   return async (job) => {
@@ -95,10 +93,13 @@ export function createAttempts(
       cause: error && describe(error),
     };
     if (outcome === "ok") logger.info(fields, "job");
-    else if (outcome === "retry") logger[isBug ? "error" : "warn"](fields, "job will be retried");
-    else {
+    else if (outcome === "retry") {
+      logger[isBug ? "error" : "warn"](fields, "job will be retried");
+      if (job.key !== null)
+        await store.query(database, DELETE_IF_REPLACED, [job.id]).catch(() => {});
+    } else {
       logger.error(fields, "job failed");
-      // If this is lost in an outage, the job gets one more attempt, which does no harm.
+      // If this fails because the database is down, the job gets one more attempt, which does no harm.
       await store.query(database, GIVE_UP, [job.id]).catch(() => {});
     }
     return error;
@@ -110,7 +111,7 @@ function isFinal({ code }: DomainError, { attempts, max_attempts }: Job): boolea
   return PERMANENT.has(code) || attempts >= max_attempts;
 }
 
-/** One bounded line for an operator, with no character that PostgreSQL rejects. */
+/** Describes an error in one line of up to 500 characters, without any that PostgreSQL rejects. */
 export function describe(error: DomainError): string {
   const problems = error.details.map(({ field, message }) => `; ${field} ${message}`).join("");
   const text = `${error.reason}: ${causeOf(error)}${problems}`;

@@ -31,16 +31,17 @@ export interface EngineOptions {
 
 export interface Engine {
   start(): void;
-  /** A job has been added, perhaps in a transaction that is still open. */
+  /** Polls faster for a while, because a job was added. Its transaction may still be open. */
   expectJob(): void;
-  /** Runs the due jobs one at a time, instead of `start`. */
+  /** Runs the due jobs one at a time. Tests call this instead of `start`. */
   runDue(): Promise<void>;
   /** Takes no more jobs, and waits until the outcomes of the running ones are stored. */
   stop(): Promise<void>;
 }
 
 /**
- * graphile-worker on the service's own pool. It polls instead of using LISTEN, which holds a
+ * Runs graphile-worker, called the engine here, on the service's own pool.
+ * It polls instead of using LISTEN, which holds a
  * connection and does not work behind PgBouncer. A process polls fast after it has added a job.
  */
 export function createEngine(options: EngineOptions): Engine {
@@ -51,20 +52,20 @@ export function createEngine(options: EngineOptions): Engine {
   let timer: NodeJS.Timeout | undefined;
   let pollAt = 0;
   let addedAt = Number.NEGATIVE_INFINITY;
-  let lastRefusal: string | undefined;
+  let lastCause: string | undefined;
 
   /**
    * Retries until it works or the engine stops, and never throws. The engine does not await the
    * statement that stores an outcome, so its failure would be an unhandled rejection.
    */
-  async function persist<Result>(attempt: () => Promise<Result>): Promise<Result | undefined> {
+  async function withRetries<Result>(attempt: () => Promise<Result>): Promise<Result | undefined> {
     for (;;) {
       try {
         return await attempt();
       } catch (error) {
-        if (asStatementError(error) !== undefined && causeOf(error) !== lastRefusal) {
-          lastRefusal = causeOf(error);
-          logger.error({ cause: lastRefusal }, "the job tables cannot be used");
+        if (asStatementError(error) !== undefined && causeOf(error) !== lastCause) {
+          lastCause = causeOf(error);
+          logger.error({ cause: lastCause }, "the job tables cannot be used");
         }
         if (isStopping) return undefined;
         await sleep(RETRY_MS);
@@ -74,7 +75,7 @@ export function createEngine(options: EngineOptions): Engine {
 
   const client = {
     async query({ text, values, name }: pg.QueryConfig) {
-      const statement = persist(() => database.query(text, values, { prepare: Boolean(name) }));
+      const statement = withRetries(() => database.query(text, values, { prepare: Boolean(name) }));
       pending.add(statement);
       const rows = (await statement) ?? [];
       pending.delete(statement);
@@ -95,6 +96,7 @@ export function createEngine(options: EngineOptions): Engine {
 
   const engineOptionsFor = (schema: string) => ({
     schema,
+    // The engine would poll once for each idle worker, so `planPoll` wakes a single one instead.
     pollInterval: HOUR_MS,
     noHandleSignals: true,
     logger: new EngineLogger(() => () => {}),
@@ -104,7 +106,7 @@ export function createEngine(options: EngineOptions): Engine {
     if (!isStopping) workers?.nudge(1);
   }
 
-  /** The pause grows with the time since the last add, so a slow commit is noticed soon too. */
+  /** Sets the timer for the next poll. The pause grows from 5 to 500 ms after a job is added. */
   function planPoll(): void {
     const now = performance.now();
     const pauseMs = Math.min(Math.max((now - addedAt) / 2, FASTEST_POLL_MS), SLOWEST_POLL_MS);
@@ -124,7 +126,7 @@ export function createEngine(options: EngineOptions): Engine {
 
   return {
     async start() {
-      const schema = await persist(() => store.schemaName(database));
+      const schema = await withRetries(() => store.schemaName(database));
       if (schema === undefined || isStopping) return;
       workers = runTaskList({ ...engineOptionsFor(schema), concurrency }, tasks, pool);
       planPoll();

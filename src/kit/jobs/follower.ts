@@ -9,15 +9,19 @@ import { repeat } from "../core/repeat.js";
 import type { Transaction } from "../postgres/database.js";
 import { describe } from "./attempts.js";
 import type { FollowHandlers } from "./jobs.js";
-import { JOBS } from "./schema.js";
+import { JOBS, LIMIT_IDLE_TRANSACTION } from "./schema.js";
+import { ATTEMPT_LIMIT_MS, withTimeLimit } from "./time-limit.js";
 import type { JobWiring } from "./wiring.js";
 
 const RETRY_MS = 1000;
 const LONGEST_RETRY_MS = 8000;
 const RENEW_MS = 5000;
 const START_WAIT_MS = 1500;
+// Catching up may have to go through a whole table.
+const GAP_LIMIT_MS = 600_000;
 
-// The lease only decides who reads the stream. ADVANCE keeps two replicas from handling one event.
+// The lease only decides which replica reads the stream. If two of them read it at once, ADVANCE
+// still lets only one handle each event, because it compares the stored token under a row lock.
 const LEASE_END = "now() + interval '15 seconds'";
 const CREATE = `
   INSERT INTO ${JOBS}.followers (name, owner, lease_until) SELECT $1, $2, ${LEASE_END}
@@ -28,11 +32,10 @@ const CLAIM = `
     SELECT name FROM ${JOBS}.followers WHERE name = $1 AND (owner = $2 OR lease_until < now())
     FOR UPDATE SKIP LOCKED)
   RETURNING resume_token`;
-// The timeout frees the row if this process freezes or is cut off in the middle of an event.
 const ADVANCE = `
   UPDATE ${JOBS}.followers SET resume_token = $4, lease_until = ${LEASE_END}
   WHERE name = $1 AND owner = $2 AND resume_token = $3
-  RETURNING set_config('idle_in_transaction_session_timeout', '60s', true)`;
+  RETURNING ${LIMIT_IDLE_TRANSACTION}`;
 const HAS_TOKEN = `SELECT FROM ${JOBS}.followers WHERE name = $1 AND resume_token <> ''`;
 const RELEASE = `UPDATE ${JOBS}.followers SET lease_until = now() WHERE name = $1 AND owner = $2`;
 
@@ -47,8 +50,8 @@ export interface Follower {
 }
 
 /**
- * Starts the followers, and returns the functions that stop them. It waits a moment for each
- * stream's first token, so that the service handles no request before that.
+ * Starts the followers, and returns the functions that stop them. It waits up to 1.5 s for each
+ * stream's first token. Otherwise the service could store data and miss the events about it.
  */
 export function startFollowers(
   wiring: JobWiring,
@@ -79,6 +82,7 @@ async function startFollower(
   let context: RequestContext | undefined;
   let failures = 0;
 
+  /** Takes or renews the lease. Returns the stored token, or undefined if that is not possible. */
   const claim = async (): Promise<string | undefined> =>
     (await store.query<{ resume_token: string }>(database, CLAIM, lease))[0]?.resume_token;
 
@@ -110,15 +114,18 @@ async function startFollower(
     try {
       for await (const event of open(token, context)) {
         if (stopping.signal.aborted) return;
-        // Without a token, events were missed, unless the service has never handled a request.
+        // An empty token means that events were missed, except during the service's first start.
         const hasGap = token === "" && (!isNew || started.signal.aborted);
         const next = event.resumeToken || token;
+        // Without a limit, a handler that hangs would keep the lease and stop all replicas for good.
         const handle = (): Promise<boolean> =>
-          advance(token, next, async (transaction) => {
-            if (hasGap) logger.warn({ follower: name }, "a follower may have missed events");
-            if (hasGap) await handlers.onGap?.(transaction, context);
-            await handlers.onEvent(event, transaction, context);
-          });
+          advance(token, next, (transaction) =>
+            withTimeLimit(context, hasGap ? GAP_LIMIT_MS : ATTEMPT_LIMIT_MS, async () => {
+              if (hasGap) logger.warn({ follower: name }, "a follower may have missed events");
+              if (hasGap) await handlers.onGap?.(transaction, context);
+              await handlers.onEvent(event, transaction, context);
+            }),
+          );
         isHandling = true;
         const options = { kind: SpanKind.CONSUMER, root: true };
         if (!(await (tracer?.span(`follow ${name}`, options, handle) ?? handle()))) return;
@@ -157,7 +164,7 @@ async function startFollower(
   }
 
   const following = follow();
-  // An outage is reported by the loop above.
+  // A failed renewal is not logged, because `follow` reports the outage.
   const run = (): Promise<unknown> => claim().catch(() => {});
   const stopRenewing = repeat({ name: `following ${name}`, everyMs: RENEW_MS, logger, run });
   await pause(START_WAIT_MS, started.signal);
@@ -167,7 +174,7 @@ async function startFollower(
     stopping.abort();
     context?.cancel(canceled());
     await Promise.all([following, stopRenewing()]);
-    // If this fails, the lease runs out by itself.
+    // If this fails, the lease expires by itself.
     await store.query(database, RELEASE, lease).catch(() => {});
   };
 }

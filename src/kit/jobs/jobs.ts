@@ -16,7 +16,8 @@ import type { Queryable, Transaction } from "../postgres/database.js";
 export interface Jobs {
   /**
    * Stores a job, which runs at least once. An attempt may take 30 s. An empty `request_id` gets a
-   * value that is the same for every attempt. The request can have up to 1 MiB.
+   * value that is the same for every attempt. It throws if the method streams, if the request is
+   * over 1 MiB, or if no setting gives the other service's URL.
    */
   add<Input extends DescMessage>(
     method: DescMethodUnary<Input>,
@@ -25,7 +26,8 @@ export interface Jobs {
   ): Promise<void>;
   /**
    * Adds one job for each tick of a five-field cron expression in UTC, however many replicas run.
-   * Ticks that are missed in an outage become one job. Call it in `create`, and keep the name.
+   * Ticks that are missed in an outage become one job. Call it in `create`. Its position is stored
+   * under the name, so do not change that.
    */
   schedule<Input extends DescMessage>(
     name: string,
@@ -51,19 +53,21 @@ export interface JobOptions {
   readonly delayMs?: number;
   /** Replaces the service's waiting job that has the same key. Up to 512 characters. */
   readonly key?: string;
-  /** Default 25, which takes about four days. */
+  /** The job fails after this many attempts. The default is 25, which takes about four days. */
   readonly maxAttempts?: number;
 }
 
 export interface FollowHandlers<Event> {
   /**
-   * Handles each message in order, checkpoints too. The transaction also stores the event's token,
-   * so its writes happen exactly once. If it throws, the same event is retried.
+   * Handles each message in order, including checkpoints. The transaction also stores the event's
+   * token, so its writes happen exactly once. The transaction is rolled back and the event is retried
+   * if this throws, takes more than 30 s, or is still running at a shutdown.
    */
   onEvent(event: Event, transaction: Transaction, context: RequestContext): unknown;
   /**
    * Catches up after events were missed: the token has expired, or the stream could not be opened
-   * at the service's first start. The new stream is already open. Default: log a warning.
+   * at the service's first start. The new stream is already open. It may take 10 minutes. A gap is
+   * logged as a warning, with or without this handler.
    */
   onGap?(transaction: Transaction, context: RequestContext): unknown;
 }

@@ -25,8 +25,8 @@ import type { JobWiring } from "./wiring.js";
 
 const DEFAULT_ATTEMPTS = 25;
 // The engine counts attempts in a smallint.
-const MOST_ATTEMPTS = 32_767;
-const HURRY = `
+const MAX_ATTEMPTS = 32_767;
+const SHORTEN_WAITS = `
   SELECT ${JOBS}.reschedule_jobs(ARRAY[id], run_at - $1 * interval '1 millisecond') FROM ${JOBS}.jobs`;
 
 export interface OpenJobsOptions extends Omit<JobWiring, "store" | "principal"> {
@@ -34,7 +34,7 @@ export interface OpenJobsOptions extends Omit<JobWiring, "store" | "principal"> 
   readonly service: DescService;
   readonly env: NodeJS.ProcessEnv;
   readonly workers: Workers;
-  /** Jobs then run only in `runJobs`. */
+  /** If set, jobs run only when a test calls `runJobs`. */
   readonly isManual: boolean | undefined;
   client(service: DescService): object;
 }
@@ -42,13 +42,13 @@ export interface OpenJobsOptions extends Omit<JobWiring, "store" | "principal"> 
 export interface JobRunner {
   readonly jobs: Jobs;
   readonly runJobs: RunJobs;
-  /** `api` is the service's own, with its validation and middleware. */
+  /** `api` is the service's own Api, wrapped in its validation and middleware. */
   start(api: object): Promise<void>;
   /** Waits for the running jobs. It may be called more than once. */
   stop(): Promise<unknown>;
 }
 
-/** One service's `jobs`, and what runs them. */
+/** Creates a service's `jobs`. Nothing runs until `start` is called. */
 export function openJobs(options: OpenJobsOptions): JobRunner {
   const { service, database, logger, metrics, tracer, workers, client } = options;
   const store = createJobStore(options.name);
@@ -144,13 +144,13 @@ export function openJobs(options: OpenJobsOptions): JobRunner {
       stops.push(...(await startFollowers(wiring, followers)));
       if (options.isManual) return;
       engine.start();
-      // One process is enough for these, and the parent replaces a worker that dies.
+      // Only the first worker runs the upkeep and the schedules. The parent restarts it if it dies.
       if (workers.index !== 0) return;
       stops.push(startUpkeep(wiring, tasks));
       if (schedules.length > 0) stops.push(startSchedules(wiring, schedules));
     },
     async runJobs({ schedule: name, aheadMs } = {}) {
-      if (aheadMs !== undefined) await store.query(database, HURRY, [aheadMs]);
+      if (aheadMs !== undefined) await store.query(database, SHORTEN_WAITS, [aheadMs]);
       if (name !== undefined) {
         const schedule = schedules.find((each) => each.name === name);
         if (schedule === undefined) throw new Error(`there is no schedule named ${name}`);
@@ -173,7 +173,7 @@ function checked(options: JobOptions): JobOptions {
   if (key !== undefined && !/^[^\0]{1,512}$/u.test(key))
     throw new RangeError("a job's key takes 1 to 512 characters, and no NUL");
   if (!Number.isFinite(delayMs)) throw new RangeError("a job's delayMs takes a finite number");
-  if (!Number.isInteger(maxAttempts) || maxAttempts < 1 || maxAttempts > MOST_ATTEMPTS)
-    throw new RangeError(`a job's maxAttempts takes a whole number from 1 to ${MOST_ATTEMPTS}`);
+  if (!Number.isInteger(maxAttempts) || maxAttempts < 1 || maxAttempts > MAX_ATTEMPTS)
+    throw new RangeError(`a job's maxAttempts takes a whole number from 1 to ${MAX_ATTEMPTS}`);
   return options;
 }

@@ -2,7 +2,7 @@ import { type CronMatcher, parseCronItem } from "graphile-worker";
 import { causeOf, StartupError } from "../core/errors.js";
 import { repeat } from "../core/repeat.js";
 import type { Queryable } from "../postgres/database.js";
-import { JOBS } from "./schema.js";
+import { JOBS, LIMIT_IDLE_TRANSACTION } from "./schema.js";
 import type { JobWiring } from "./wiring.js";
 
 const MINUTE_MS = 60_000;
@@ -10,7 +10,8 @@ const MINUTE_MS = 60_000;
 // The row lock lets one replica at a time decide whether a tick is due.
 const LOCK = `
   INSERT INTO ${JOBS}.schedules AS known VALUES ($1, $2)
-  ON CONFLICT (name) DO UPDATE SET last_tick = known.last_tick RETURNING last_tick`;
+  ON CONFLICT (name) DO UPDATE SET last_tick = known.last_tick
+  RETURNING last_tick, ${LIMIT_IDLE_TRANSACTION}`;
 const ADVANCE = `UPDATE ${JOBS}.schedules SET last_tick = $2 WHERE name = $1`;
 
 export interface Schedule {
@@ -42,8 +43,8 @@ export function parseCron(name: string, cron: string): Schedule["isTick"] {
 }
 
 /**
- * Adds the jobs of the schedules, and returns a function that stops it. The engine's own cron loses
- * a tick that falls in a database outage, and can hold up a shutdown for a minute after one.
+ * Starts adding a job for each tick, and returns a function that stops it. We do not use the
+ * engine's cron. It loses a tick while the database is down, and can then delay a shutdown by a minute.
  */
 export function startSchedules(
   { database, store, logger }: JobWiring,
@@ -53,7 +54,7 @@ export function startSchedules(
   const startMinute = new Date(thisMinute());
   let doneMinute: number | undefined;
 
-  /** `last_tick` is the last minute that any replica has looked at. */
+  /** Adds one job if any tick has passed since `last_tick`, the last minute that a replica checked. */
   async function advance(schedule: Schedule, now: number, transaction: Queryable): Promise<void> {
     const { name, isTick } = schedule;
     const [row] = await store.query<{ last_tick: Date }>(transaction, LOCK, [name, startMinute]);

@@ -1,10 +1,18 @@
 import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 
-/** Stands for the quoted name of the service's job schema, in the engine's SQL and in ours. */
+/** A placeholder for the quoted name of the service's job schema, in the engine's SQL and in ours. */
 export const JOBS = ":GRAPHILE_WORKER_SCHEMA";
 
-// The first migration holds this many of the engine's files. Later ones need a second migration.
+/**
+ * SQL that makes the server end this transaction once it is idle for 60 s. That frees its row locks
+ * if the process freezes or loses its network.
+ */
+export const LIMIT_IDLE_TRANSACTION =
+  "set_config('idle_in_transaction_session_timeout', '60s', true)";
+
+// Our first migration includes this many of graphile-worker's SQL files. If an upgrade adds more,
+// they need a second migration.
 export const ENGINE_FILES = 19;
 
 /**
@@ -19,8 +27,8 @@ export function schemaNameSql(service: string): string {
 }
 
 /**
- * The engine's tables and ours. Our migrator installs them instead of the engine's, so that they
- * share the service's history, its lock and `twotier migrate`.
+ * The migration that creates the engine's tables and ours. Our migrator runs it instead of the
+ * engine's migrator, so it shares the service's migration history and lock, and `twotier migrate`.
  */
 export function jobsMigration(service: string): { file: string; sql: string } {
   const { resolve } = createRequire(import.meta.url);

@@ -2,7 +2,7 @@ import pg from "pg";
 import type { Queryable } from "../postgres/database.js";
 import { JOBS, schemaNameSql } from "./schema.js";
 
-/** What a job's row holds. Rows outlive releases, so fields can only be added. */
+/** The JSON in a job's row. A later release may read it, so never remove or rename a field. */
 export interface Payload {
   /** Such as `alerts.v1.AlertService/Notify`. */
   readonly method: string;
@@ -61,7 +61,7 @@ export function createJobStore(service: string): JobStore {
     const { task, payload, key, delayMs = 0 } = job;
     const values = [task, JSON.stringify(payload), payload.maxAttempts, key, delayMs];
     const [added] = await query<{ id: string | null }>(transaction, ADD, values);
-    // The engine adds nothing if the job with this key starts while the statement runs.
+    // The engine adds nothing if another job with this key starts during the statement, so retry.
     if (!added?.id) await add(transaction, job);
   }
 

@@ -26,7 +26,7 @@ export function fullNameOf(method: DescMethod): string {
   return `${method.parent.typeName}/${method.name}`;
 }
 
-/** The part of a job's payload that says what to call. An empty `request_id` is filled in. */
+/** Returns the method and request for a job's payload. An empty `request_id` is filled in. */
 export function encodeCall(
   method: DescMethod,
   request: object,
@@ -60,8 +60,9 @@ export function targetOf(api: object, method: DescMethod): Target {
 }
 
 /**
- * Describes another service's method from its name alone. After a restart, a stored job may be the
- * only mention of that service. The request is an Empty, which passes all fields on as unknown ones.
+ * Builds a descriptor for another service's method from its name alone. After a restart, the process
+ * may not have the real descriptor of a stored job's method. The request type is Empty, so the
+ * stored bytes are sent unchanged, as unknown fields.
  */
 export function standInFor(fullName: string): DescMethod {
   const [typeName = "", name] = fullName.split("/");

@@ -1,15 +1,16 @@
 import { repeat } from "../core/repeat.js";
-import { ATTEMPT_LIMIT_MS } from "./attempts.js";
 import { JOBS } from "./schema.js";
 import { STATE, STATES } from "./store.js";
+import { ATTEMPT_LIMIT_MS } from "./time-limit.js";
 import type { JobWiring } from "./wiring.js";
 
 const EVERY_MS = 5000;
 // After an outage, the other replicas get this many rounds to announce their methods again.
 const SETTLING_ROUNDS = 3;
 
-// The engine would wait four hours, but no attempt outlasts its time limit. An interrupted attempt
-// is not counted unless it follows another, so a job that crashes the process still gives up.
+// A job that has been locked for longer than an attempt may take belongs to a dead process. The
+// engine would wait four hours to unlock it. An interrupted attempt counts only if the previous one
+// was interrupted too, so a job that always crashes its process still runs out of attempts.
 const INTERRUPTED = "'INTERRUPTED: the process that ran the job died or lost its database'";
 const RELEASE_ABANDONED = `
   UPDATE ${JOBS}._private_jobs
@@ -18,12 +19,12 @@ const RELEASE_ABANDONED = `
   WHERE locked_at < now() - interval '${ATTEMPT_LIMIT_MS + 15_000} milliseconds'
   RETURNING id AS job_id, '/' || (payload->>'method') AS route, is_available AS "willRetry"`;
 
-// Sorted, so that replicas lock the rows in the same order.
+// Each replica records which methods it has. The rows are sorted to avoid a deadlock.
 const ANNOUNCE = `
   INSERT INTO ${JOBS}.methods SELECT unnest($1::text[]), now() ORDER BY 1
   ON CONFLICT (task) DO UPDATE SET seen_at = now()`;
 
-// During a rollout, a method is not gone as long as one replica has it.
+// A job fails only if no replica has recorded its method lately, so a rollout fails none.
 const FAIL_ORPHANS = `
   SELECT id AS job_id, '/' || (payload->>'method') AS route
   FROM ${JOBS}.permanently_fail_jobs(
@@ -43,8 +44,8 @@ interface Count {
 }
 
 /**
- * Frees the jobs of dead processes, fails those whose method is gone, and counts the rest for the
- * metrics. Returns a function that stops it.
+ * Every 5 s, unlocks the jobs of dead processes, fails the jobs whose method has been removed, and
+ * counts the jobs for the metrics. Returns a function that stops it.
  */
 export function startUpkeep(
   { database, store, logger, metrics }: JobWiring,
@@ -82,7 +83,7 @@ export function startUpkeep(
     counts = await store.query(database, COUNT);
   }
 
-  // Old replicas must learn of a new method before its first job. A failure is retried below.
+  // This cannot wait for the first round, or an old replica could fail a new method's first job.
   store.query(database, ANNOUNCE, [tasks]).catch(() => {});
   return repeat({ name: "the upkeep of jobs", everyMs: EVERY_MS, logger, run });
 }

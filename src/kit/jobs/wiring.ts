@@ -11,6 +11,6 @@ export interface JobWiring {
   readonly logger: Logger;
   readonly metrics: ServiceMetrics;
   readonly tracer: Tracer | undefined;
-  /** Whom jobs and followers call as. */
+  /** The principal of the calls that jobs and followers make. */
   readonly principal: string;
 }

@@ -71,6 +71,11 @@ async function startLab({ onTestFinished }: TestContext, LAB_NAME: string, env: 
 const textsIn = async (query: Query, table: string, kind: string) =>
   (await query(`SELECT text FROM ${table} WHERE kind = $1`, [kind])).map(({ text }) => text).sort();
 
+function untilFollowing(query: Query) {
+  const withToken = "SELECT FROM twotier_source_jobs.followers WHERE resume_token <> ''";
+  return eventually(async () => (await query(withToken)).length > 0);
+}
+
 /** Cuts long backoffs short, because a slow restart on a busy machine can make them minutes long. */
 function untilDrained(query: Query) {
   return eventually(async () => {
@@ -101,11 +106,7 @@ test.concurrent("through kill -9, database crashes and a target that is down, ev
     await startLab(context, "source", env),
     await startLab(context, "source", { ...env, WORKERS: "2" }),
   ];
-  await eventually(
-    async () =>
-      (await query("SELECT FROM twotier_source_jobs.followers WHERE resume_token <> ''")).length >
-      0,
-  );
+  await untilFollowing(query);
   const [{ last_tick: firstMinute }] = await eventually(async () => {
     const rows = await query(
       `SELECT last_tick FROM twotier_source_jobs.schedules WHERE NOT EXISTS (SELECT FROM ${JOBS})`,
@@ -218,6 +219,25 @@ test.concurrent.for(["is killed", "never answers"])(
   },
 );
 
+test.concurrent("an event is retried if its handler never returns", async (context) => {
+  const { url: DATABASE_URL, query, drop } = await createTestDatabase();
+  context.onTestFinished(drop);
+  await query(TABLES);
+  const users = await startProcess("user", { DATABASE_URL });
+  context.onTestFinished(async () => void (await users.stop("SIGKILL")));
+  await untilHealthy(users);
+  const env = { DATABASE_URL, USER_SERVICE_URL: users.url, LAB_FOLLOWER_HANGS: "1" };
+  const lab = await startLab(context, "source", env);
+  await untilFollowing(query);
+  await ask(users.url, "/api/v1/users", { body: { username: "ada", email: "a@x" } });
+  await eventually(
+    async () => expect(await textsIn(query, "effects", "followed")).toEqual(["usr_1"]),
+    TWO_MINUTES,
+  );
+  expect(JSON.stringify(lab.logs())).toContain("DEADLINE_EXCEEDED");
+  await lab.expectCleanExit();
+});
+
 test.concurrent.skipIf(!pgbouncer)(
   "behind PgBouncer, a role without DDL rights runs, lists and retries jobs",
   async (context) => {
@@ -252,14 +272,25 @@ test.concurrent.skipIf(!pgbouncer)(
     const cli = (...args: string[]) => runCli(["jobs", ...args], env);
 
     const texts = Array.from({ length: 30 }, (_, n) => `job ${n}`).sort();
+    // A lock stalls the small pool, so some requests get 503. Exactly the committed ones have a job.
+    const locked = query("DO $$ BEGIN LOCK effects; PERFORM pg_sleep(3.5); END $$");
+    const statuses = await Promise.all(
+      texts.map(async (text) => (await source.submit(text)).status),
+    );
+    await locked;
+    await untilDrained(query);
+    const committed = await textsIn(query, "effects", "submitted");
+    const rejected = texts.filter((_, n) => statuses[n] === 503);
+    expect(await textsIn(query, "effects", "source")).toEqual(committed);
+    expect([...new Set([...committed, ...rejected])].sort()).toEqual(texts);
+    console.log(
+      `with a stalled pool, ${rejected.length} requests got 503; ${committed.length} committed and ran`,
+    );
+
     await source.insist("fails once");
     await Promise.all(texts.map(source.insist));
     await eventually(async () => expect(await textsIn(query, "effects", "source")).toEqual(texts));
-    await eventually(
-      async () =>
-        (await query("SELECT FROM twotier_source_jobs.followers WHERE resume_token <> ''")).length >
-        0,
-    );
+    await untilFollowing(query);
     await ask(users.url, "/api/v1/users", { body: { username: "ada", email: "a@x" } });
     await eventually(async () =>
       expect(await textsIn(query, "effects", "followed")).toEqual(["usr_1"]),

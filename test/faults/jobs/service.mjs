@@ -11,6 +11,7 @@ const registry = createFileRegistry(fromJsonString(FileDescriptorSetSchema, LAB_
 const [Source, Target] = ["Source", "Target"].map((name) =>
   registry.getService(`lab.v1.${name}Service`),
 );
+let hangsLeft = Number(process.env.LAB_FOLLOWER_HANGS ?? 0);
 const isSource = LAB_NAME === "source";
 const service = isSource ? Source : Target;
 
@@ -25,8 +26,11 @@ export default defineService({
     if (LAB_SCHEDULE) jobs.schedule("tick", LAB_SCHEDULE, Source.method.work, { text: "tick" });
     if (USER_SERVICE_URL)
       jobs.follow("users", UserService.method.watchUsers, {
-        onEvent: ({ type, userId }, transaction) =>
-          type === EventType.CREATED && record(transaction, "effects", "followed", userId),
+        async onEvent({ type, userId }, transaction) {
+          if (type !== EventType.CREATED) return;
+          await record(transaction, "effects", "followed", userId);
+          if (hangsLeft-- > 0) await new Promise(() => {});
+        },
       });
 
     return {

@@ -34,7 +34,7 @@ async function setUp() {
             async onEvent({ type, userId }, transaction) {
               if (type !== EventType.CREATED) return;
               await copy(transaction, userId);
-              afterCopy(userId);
+              await afterCopy(userId);
             },
             onGap: (transaction) => copy(transaction, "gap"),
           }),
@@ -84,4 +84,21 @@ test("if the stream cannot be opened at the first start, onGap runs once it can"
   await expectCopied(["gap"]);
   await addUser("ada");
   await expectCopied(["gap", "usr_1"]);
+});
+
+test("a handler that never returns does not block a shutdown, and its event is handled again", async () => {
+  const { query, startUsers, addUser, startFollower, expectCopied } = await setUp();
+  await startUsers();
+  let isHanging = false;
+  const first = await startFollower(() => new Promise(() => (isHanging = true)));
+  await eventually(
+    async () =>
+      (await query("SELECT FROM twotier_lab_jobs.followers WHERE resume_token <> ''")).length > 0,
+  );
+  await query("TRUNCATE copied");
+  await addUser("ada");
+  await eventually(() => isHanging);
+  await first.stop();
+  await startFollower();
+  await expectCopied(["usr_1"]);
 });

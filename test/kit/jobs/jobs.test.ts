@@ -1,5 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { create } from "@bufbuild/protobuf";
+import { sql } from "drizzle-orm";
+import { drizzle } from "drizzle-orm/node-postgres";
+import { Kysely, PostgresDialect } from "kysely";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { DomainError, invalidInput } from "../../../src/kit/index.js";
 import { ask } from "../../support/http.js";
@@ -42,6 +45,33 @@ test("a job exists only if its transaction commits, passes the middleware, and l
   });
 });
 
+test.each([
+  [
+    "Kysely",
+    (pool, text) =>
+      new Kysely({ dialect: new PostgresDialect({ pool }) })
+        .insertInto("notes")
+        .values({ text })
+        .execute(),
+  ],
+  ["Drizzle", (pool, text) => drizzle(pool).execute(sql`INSERT INTO notes VALUES (${text})`)],
+])("a job commits and rolls back together with the queries of %s", async (_orm, insert) => {
+  const { url, query } = await newDatabase();
+  await query("CREATE TABLE notes (text text CHECK (text <> 'rejected'))");
+  const lab = await startLab(url, { env: { DATABASE_POOL_SIZE: "1" } });
+  const save = (text) =>
+    lab.kit.database.transaction(async (transaction) => {
+      await lab.jobs.add(work, { text }, { transaction });
+      await insert(transaction.pool, text);
+      if (text === "thrown") throw new Error("rolled back");
+    });
+  await expect(save("thrown")).rejects.toThrow("rolled back");
+  await expect(save("rejected")).rejects.toThrow();
+  await save("kept");
+  await lab.runJobs();
+  expect([lab.texts(), await query("SELECT * FROM notes")]).toEqual([["kept"], [{ text: "kept" }]]);
+});
+
 test("retries keep their request_id, stop at the limit, and skip errors that cannot get better", async () => {
   const database = await newDatabase();
   function handle({ text }) {
@@ -81,6 +111,20 @@ test("a delay holds a job back, and a key replaces a waiting job but not a runni
   expect(await lab.runJobs({ aheadMs: DAY_MS / 2 })).toEqual([]);
   await lab.runJobs({ aheadMs: DAY_MS / 2 });
   expect(lab.texts()).toEqual(["second", "third"]);
+});
+
+test("a job that is replaced during an attempt that fails is not kept as failed", async () => {
+  async function handle({ text }, _context, { jobs }) {
+    if (text === "old") await jobs.add(work, { text: "new" }, { key: "k" });
+    if (text !== "new") throw new DomainError("unavailable", "DOWN", "try again");
+  }
+  const { url, query } = await newDatabase();
+  const lab = await startLab(url, { handle });
+  await lab.jobs.add(work, { text: "old" }, { key: "k" });
+  await lab.jobs.add(work, { text: "other" }, { key: "other" });
+  await lab.runJobs();
+  expect(lab.texts()).toEqual(expect.arrayContaining(["old", "other", "new"]));
+  expect(await query(`SELECT key FROM ${TABLE}`)).toEqual([{ key: "other" }]);
 });
 
 test("a keyed job is not lost if the one that it would replace starts at that moment", async () => {
