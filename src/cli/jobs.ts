@@ -71,7 +71,7 @@ async function retry(ids: string[], flags: Flags): Promise<void> {
     throw new StartupError(`these jobs are running or do not exist: ${missed.join(", ")}`);
 }
 
-/** Runs a statement for each chosen service. Ids need one service, since each counts from 1. */
+/** Runs a statement for each chosen service. Job ids are unique only within a service. */
 async function queryJobs<Row extends object>(
   { service: wanted }: Flags,
   sql: string,

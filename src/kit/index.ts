@@ -1,4 +1,4 @@
-/** `twotier/server`: all that a service is written against. docs/reference/server.md is its reference. */
+/** The exports of `twotier/server`, for writing services. docs/reference/server.md describes them. */
 export { Code, ConnectError } from "@connectrpc/connect";
 export {
   defineService,

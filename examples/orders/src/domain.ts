@@ -39,7 +39,7 @@ export function createOrders({
 
   async function requireUser(id: string, context: RequestContext): Promise<void> {
     await users.getUser({ id }, context).catch((error: DomainError) => {
-      // Any other error, such as the user service being down, is this service's answer too.
+      // Any other error, such as the user service being down, is passed on to the client.
       if (error.code !== "not_found") throw error;
       throw invalidInput({ field: "order.user_id", message: "is not a known user" });
     });

@@ -3,10 +3,10 @@ import type { Schema } from "../postgres/migrator.js";
 import { openServiceDatabase, type ServiceDatabase } from "../postgres/service-database.js";
 import type { Wiring } from "./start-app.js";
 
-// An app listens after this long even if its database has not answered.
+// The app opens its port after this long, even if the database has not answered yet.
 const WAIT_MS = 1500;
 
-/** Opens and migrates an app's database, with its metrics and its place in the shutdown. */
+/** Opens and migrates an app's database, adds its metrics, and closes it at shutdown. */
 export async function openDatabase(
   { env, settings, logger, metrics, tracing, workers, cleanup }: Wiring,
   url: string,

@@ -2,7 +2,10 @@ import { idempotencyMigration } from "../handlers/once.js";
 import type { Schema } from "../postgres/migrator.js";
 import type { ServiceDefinition } from "./define-service.js";
 
-/** A service's own migrations, and the kit's that it has asked for. Undefined if it has no database. */
+/**
+ * Returns a service's own migrations together with those that `idempotency` and `jobs` need, or
+ * undefined if the service has no database.
+ */
 export async function schemaOf(definition: ServiceDefinition): Promise<Schema | undefined> {
   const { name, migrations: folder } = definition;
   const builtIn = [

@@ -40,7 +40,7 @@ export interface RunningService extends RunningApp {
 const noJobs = needs("jobs");
 const NO_JOBS: Jobs = { add: noJobs, schedule: noJobs, follow: noJobs };
 
-/** Turns a definition into a running service: its Api on both tiers, with health and reflection. */
+/** Starts a service. It serves the Api as REST and as RPC, along with health checks and reflection. */
 export async function startService(
   definition: ServiceDefinition,
   options: ServiceOptions,
@@ -119,7 +119,7 @@ function openOnce(name: string, database: Database, { logger, cleanup }: Wiring)
   return createOnce(database, name);
 }
 
-/** Stands in for a feature that the definition has not turned on. */
+/** Returns a function that throws, for a feature that the definition has not turned on. */
 function needs(option: string): () => never {
   return () => {
     throw new StartupError(`this service needs \`${option}: true\` in its definition`);
