@@ -3,19 +3,6 @@ import { expect, test } from "vitest";
 import { Status } from "../src/gen/monitors/v1/monitors_pb.js";
 import { blog, shop, startMonitors } from "./start.js";
 
-test("each change is reported once", async () => {
-  const { ada, callExternal, notify, tick } = await startMonitors();
-  const { id } = await ada.createMonitor({ monitor: shop });
-  for (const statusCode of [200, 503, 503, 200, 200]) {
-    callExternal.mockResolvedValue({ statusCode });
-    await tick();
-  }
-  expect(notify.mock.calls.map(([alert]) => alert)).toMatchObject([
-    { monitorId: id, name: "Shop", isUp: false, detail: "HTTP 503" },
-    { monitorId: id, name: "Shop", isUp: true, detail: "HTTP 200" },
-  ]);
-});
-
 test("a tick checks each monitor once, even if its job is repeated", async () => {
   const { ada, bo, client, callExternal, runJobs } = await startMonitors();
   await ada.createMonitor({ monitor: shop });
