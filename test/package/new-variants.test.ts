@@ -1,13 +1,9 @@
 import { execFileSync } from "node:child_process";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { twotier } from "../cli/command.js";
 import { run } from "../support/commands.js";
-import { createTestDatabase } from "../support/database.js";
-import { ask } from "../support/http.js";
-import { freePort, spawnCli } from "../support/process.js";
-import { untilHealthy } from "../support/services.js";
 import { newProject } from "./projects.js";
 
 test("a project whose name has two words builds, passes its test, and is told of a proto's fault", async () => {
@@ -33,35 +29,4 @@ test("a project builds whose things have a name that every object has", () => {
   const cwd = newProject("constructors");
   expect(twotier(cwd, "generate")).toBe("");
   execFileSync(resolve("node_modules/.bin/tsc"), { cwd, stdio: "inherit" });
-});
-
-test("the tutorial's new RPC works as it is written", async () => {
-  const cwd = newProject("notes");
-  const tutorial = readFileSync("docs/guides/tutorial.md", "utf8");
-  const [rpc, field, sql, method, statement] = [
-    ...tutorial.matchAll(/```(?:proto|sql|ts)\n(.*?)```/gs),
-  ].map(([, code]) => code);
-  const insert = (file: string, after: string, code: string) =>
-    writeFileSync(
-      join(cwd, file),
-      readFileSync(join(cwd, file), "utf8").replace(after, () => after + code),
-    );
-  insert("proto/notes/v1/notes.proto", "service NoteService {\n", rpc);
-  insert("proto/notes/v1/notes.proto", "message Note {\n", field);
-  writeFileSync(join(cwd, "migrations/002_archived.sql"), sql);
-  insert("src/domain.ts", "  return {\n", method);
-  insert("src/store.ts", "  return {\n", statement);
-  twotier(cwd, "generate");
-  execFileSync(resolve("node_modules/.bin/tsc"), { cwd, stdio: "inherit" });
-
-  const database = await createTestDatabase();
-  onTestFinished(database.drop);
-  const PORT = `${await freePort()}`;
-  const service = spawnCli(["serve", cwd], { PORT, DATABASE_URL: database.url });
-  onTestFinished(async () => void (await service.stop()));
-  const url = `http://127.0.0.1:${PORT}`;
-  await untilHealthy({ url });
-  await ask(url, "/api/v1/notes", { body: { title: "A" } });
-  const archived = await ask(url, "/api/v1/notes/1:archive", { method: "POST" });
-  expect(archived.json).toEqual({ id: "1", title: "A", etag: expect.any(String), archived: true });
 });

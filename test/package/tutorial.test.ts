@@ -1,62 +1,60 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { parse, parseAllDocuments } from "yaml";
-import { testFolder } from "../local/stack.js";
 import { CHECKOUT, run } from "../support/commands.js";
-import { definitions } from "../support/settings.js";
+import { editorIn, newProject } from "./projects.js";
 
-const read = (file: string) => readFileSync(join(CHECKOUT, file), "utf8");
-const objectsIn = (text: string) => parseAllDocuments(text).map((document) => document.toJS());
-const [override, manifest] = [
-  ...read("docs/guides/tutorial.md").matchAll(/```yaml\n(.*?)```/gs),
-].map(([, text]) => text);
+const EXAMPLE = join(CHECKOUT, "examples/uptime");
+const read = (...path: string[]) => readFileSync(join(...path), "utf8");
+const tutorial = read(CHECKOUT, "docs/guides/tutorial.md");
 
-test("the tutorial's compose override merges with the file, and uses real settings", async () => {
-  const file = join(testFolder(), "override.yml");
-  writeFileSync(file, override.replace("../notes", join(CHECKOUT, "templates/service")));
-  const { stdout } = await run("docker-compose", [
-    "-f",
-    "docker-compose.yml",
-    "-f",
+/** The example's own files in these folders, without the generated ones. */
+const filesIn = (...folders: string[]) =>
+  folders.flatMap((folder) =>
+    readdirSync(join(EXAMPLE, folder), { recursive: true, encoding: "utf8" })
+      .filter((name) => /\.\w+$/.test(name) && !/^(gen|dist)\//.test(name))
+      .map((name) => join(folder, name)),
+  );
+
+/** A code block belongs to the file whose name ends the paragraph before it. */
+const editsIn = (text: string) =>
+  [...text.matchAll(/`(\S*\.\w+)`:\n\n```(\w+)\n(.*?)^```/gms)].map(([, file, language, code]) => ({
     file,
-    "config",
-  ]);
-  const { notes, gateway } = parse(stdout).services;
-  expect(gateway.environment).toMatchObject({
-    BACKEND_URLS: "http://notes:8080",
-    USER_SERVICE_URL: notes.environment.USER_SERVICE_URL,
-  });
-  expect(definitions).toMatchObject(
-    Object.fromEntries(Object.keys(notes.environment).map((name) => [name, {}])),
-  );
-  expect(read("templates/service/Dockerfile")).toContain("PORT=8080");
-});
+    language,
+    code,
+  }));
 
-test("the tutorial's pods are under the network policy, and may call the user service", () => {
-  const [deployment, service] = objectsIn(manifest);
-  const { metadata, spec } = deployment.spec.template;
-  const isChosenBy = (selector) =>
-    selector?.matchLabels !== undefined &&
-    Object.entries(selector.matchLabels).every(([key, value]) => metadata.labels[key] === value);
-  const policies = objectsIn(read("deploy/kubernetes/network-policy.yaml")).map(
-    (policy) => policy.spec,
-  );
-  expect(policies.filter(({ podSelector }) => isChosenBy(podSelector))).toHaveLength(1);
-  const [{ ports, env }] = spec.containers;
-  for (const { ingress } of policies) {
-    expect(
-      ingress[0].from.some(
-        ({ podSelector, namespaceSelector }) => !namespaceSelector && isChosenBy(podSelector),
-      ),
-    ).toBe(true);
-    expect(ingress[0].ports).toEqual([{ port: ports[0].name }]);
+/** The text that a part of a diff stands for, without the lines that have this sign. */
+const sideOf = (hunk: string, sign: string) =>
+  hunk.replace(new RegExp(`^[${sign}].*\n`, "gm"), "").replace(/^[ +-]/gm, "");
+
+test("each step of the tutorial compiles, and the result is the example", async () => {
+  const cwd = newProject("uptime");
+  for (const name of ["@connectrpc", "vite"])
+    symlinkSync(join(CHECKOUT, "node_modules", name), join(cwd, "node_modules", name));
+  const editor = editorIn(cwd);
+  const [clearSample] = /^rm -r .*\nmkdir .*/m.exec(tutorial);
+  await run("sh", ["-ec", clearSample], { cwd });
+
+  for (const step of tutorial.split(/^## /m)) {
+    const edits = editsIn(step);
+    for (const { file, language, code } of edits) {
+      if (language !== "diff") editor.write(file, code);
+      else
+        for (const hunk of code.split("@@\n"))
+          editor.replace(file, sideOf(hunk, "+"), sideOf(hunk, "-"));
+    }
+    if (edits.some(({ file }) => file.startsWith("src/")))
+      await run("npm", ["run", "build"], { cwd });
   }
 
-  expect(service.spec.clusterIP).toBe("None");
-  expect(isChosenBy({ matchLabels: service.spec.selector })).toBe(true);
-  expect(Object.keys(definitions)).toEqual(expect.arrayContaining(env.map(({ name }) => name)));
-  expect(read("deploy/kubernetes/gateway.yaml")).toContain(
-    env.find(({ name }) => name === "USER_SERVICE_URL").value,
-  );
+  const shown = editsIn(tutorial).map(({ file }) => file);
+  for (const file of new Set([...shown, ...filesIn("proto", "migrations", "src", "web")]))
+    expect(read(cwd, file), file).toBe(read(EXAMPLE, file === ".env" ? ".env.example" : file));
+  expect((await run("npm", ["test"], { cwd })).stdout).toMatch(/Tests.*1 passed/);
+});
+
+test("the example's two services take at most 250 lines", () => {
+  const code = filesIn("src").map((file) => read(EXAMPLE, file));
+  expect(code.join("").match(/\n/g).length).toBeLessThanOrEqual(250);
 });
