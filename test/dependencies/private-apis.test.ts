@@ -149,7 +149,10 @@ test("Node's HTTP server keeps the current response in socket._httpMessage", asy
 test("Node's HTTP server starts to check its timeouts on the listening event", async () => {
   const server = createServer({ connectionsCheckingInterval: 10, requestTimeout: 10 });
   server.emit("listening");
-  const listener = createTcpServer((socket) => server.emit("connection", socket));
+  // Closing a socket with unread bytes resets it, so the time limit starts after they are read.
+  const listener = createTcpServer((socket) =>
+    socket.once("readable", () => server.emit("connection", socket)),
+  );
   for (const each of [listener, server]) onTestFinished(() => void each.close());
   await once(listener.listen(0, "127.0.0.1"), "listening");
   const socket = connect((listener.address() as AddressInfo).port, "127.0.0.1");
