@@ -1,8 +1,8 @@
 import { afterAll, beforeAll, describe, test } from "vitest";
+import { defineScenarios } from "../scenarios/scenarios.js";
 import { expectReplicasToMigrateOnce } from "../services/user/replicas.js";
 import { createTestDatabase, type TestDatabase } from "../support/database.js";
 import { type PgBouncer, pgbouncer, startPgBouncer } from "../support/pgbouncer.js";
-import { defineScenarios } from "./scenarios.js";
 
 describe.skipIf(pgbouncer === undefined)("behind PgBouncer in transaction mode", () => {
   let empty: TestDatabase;

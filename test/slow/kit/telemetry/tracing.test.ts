@@ -1,11 +1,11 @@
 import { rmSync } from "node:fs";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { createTestDatabase, type TestDatabase } from "../../support/database.js";
-import { ask, startHttpServer } from "../../support/http.js";
-import { freePort, scratchFolder, spawnCli, startProcess } from "../../support/process.js";
-import { createKey, untilHealthy } from "../../support/services.js";
-import { eventually } from "../../support/wait.js";
-import { startCollector } from "./collector.js";
+import { startCollector } from "../../../kit/telemetry/collector.js";
+import { createTestDatabase, type TestDatabase } from "../../../support/database.js";
+import { ask, startHttpServer } from "../../../support/http.js";
+import { freePort, scratchFolder, spawnCli, startProcess } from "../../../support/process.js";
+import { createKey, untilHealthy } from "../../../support/services.js";
+import { eventually } from "../../../support/wait.js";
 
 const DATA_DIR = scratchFolder();
 let database: TestDatabase;

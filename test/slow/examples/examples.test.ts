@@ -2,12 +2,12 @@ import { execFileSync, spawn } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
-import { databaseUrl, startUp, testFolder } from "../local/stack.js";
-import { createTestDatabase, queryOn } from "../support/database.js";
-import { type Ask, ask } from "../support/http.js";
-import { CLI, freePort } from "../support/process.js";
-import { createKey, startApp, untilHealthy } from "../support/services.js";
-import { eventually } from "../support/wait.js";
+import { databaseUrl, startUp, testFolder } from "../../local/stack.js";
+import { createTestDatabase, queryOn } from "../../support/database.js";
+import { type Ask, ask } from "../../support/http.js";
+import { CLI, freePort } from "../../support/process.js";
+import { createKey, startApp, untilHealthy } from "../../support/services.js";
+import { eventually } from "../../support/wait.js";
 
 beforeAll(
   () => void execFileSync(process.execPath, ["scripts/build-examples.mjs"], { stdio: "inherit" }),

@@ -1,9 +1,9 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { testFolder } from "../local/stack.js";
-import { createTestDatabase } from "../support/database.js";
-import { runCli } from "../support/process.js";
+import { testFolder } from "../../local/stack.js";
+import { createTestDatabase } from "../../support/database.js";
+import { runCli } from "../../support/process.js";
 
 async function databaseOf(service: string) {
   const database = await createTestDatabase();

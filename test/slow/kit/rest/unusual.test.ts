@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
-import { DomainError, invalidInput } from "../../../src/kit/index.js";
-import { compileProto } from "../../support/protos.js";
-import { runLab } from "./lab.js";
+import { DomainError, invalidInput } from "../../../../src/kit/index.js";
+import { runLab } from "../../../kit/rest/lab.js";
+import { compileProto } from "../../../support/protos.js";
 
 const rpc = (name: string, type: string, rule: string) =>
   `rpc ${name}(${type}) returns (${type}) { option (google.api.http) = { ${rule} }; }`;

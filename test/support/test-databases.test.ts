@@ -1,7 +1,7 @@
 import pg from "pg";
 import { expect, onTestFinished, test } from "vitest";
-import { createTestDatabase, queryOn, startOwnPostgres } from "../support/database.js";
-import { startTcpProxy } from "../support/tcp-proxy.js";
+import { createTestDatabase, queryOn, startOwnPostgres } from "./database.js";
+import { startTcpProxy } from "./tcp-proxy.js";
 
 // Other tests prove recovery with these tools, and would prove nothing if the faults were not real.
 

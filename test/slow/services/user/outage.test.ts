@@ -1,11 +1,11 @@
 import pg from "pg";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { restClient } from "../../support/clients.js";
-import { type OwnPostgres, startOwnPostgres } from "../../support/database.js";
-import { ask } from "../../support/http.js";
-import { startProcess } from "../../support/process.js";
-import { startTcpProxy, type TcpProxy } from "../../support/tcp-proxy.js";
-import { eventually } from "../../support/wait.js";
+import { restClient } from "../../../support/clients.js";
+import { type OwnPostgres, startOwnPostgres } from "../../../support/database.js";
+import { ask } from "../../../support/http.js";
+import { startProcess } from "../../../support/process.js";
+import { startTcpProxy, type TcpProxy } from "../../../support/tcp-proxy.js";
+import { eventually } from "../../../support/wait.js";
 
 let postgres: OwnPostgres;
 let proxy: TcpProxy;
