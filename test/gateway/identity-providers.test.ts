@@ -306,6 +306,24 @@ describe("the issuer's keys", () => {
     await expect(strangers.verify()).rejects.toThrow("not signed by a known key");
   });
 
+  test("are fetched again, once a second, for a signature that a known key id fails", async () => {
+    const pass = stopClock();
+    const other = { ...(await exportJWK((await generateKeyPair("RS256")).publicKey)), kid: "one" };
+    const { verify, state } = await verifierWith();
+    state.keys = [other];
+    for (let n = 0; n < 5; n++) await expect(verify()).rejects.toThrow("not signed by a known key");
+    expect(state.fetches).toBe(1);
+
+    state.status = 503;
+    pass(1);
+    await expect(verify()).rejects.toThrow("not signed by a known key");
+
+    Object.assign(state, { status: 200, keys: [jwk] });
+    pass(1);
+    await expect.poll(() => verify().then(() => "accepted", String)).toBe("accepted");
+    expect(state.fetches).toBe(3);
+  });
+
   test("lose a withdrawn key after five minutes", async () => {
     const pass = stopClock();
     const { verify, state } = await verifierWith();

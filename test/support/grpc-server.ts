@@ -25,18 +25,27 @@ export interface GrpcServerOptions {
   reflection?: "v1" | "v1alpha" | "none";
   /** What reflection hands out in place of the service's own files. The first declares it. */
   files?: FileDescriptorProto[];
+  /** The services that reflection lists. By default, only the one that is served. */
+  listed?: string[];
 }
 
 /** A server that speaks only gRPC and has nothing of the kit. It lasts until the test ends. */
 export async function startGrpcServer(
   service: DescService,
   api: object,
-  { host = "127.0.0.1", port = 0, tls, reflection = "v1", files }: GrpcServerOptions = {},
+  {
+    host = "127.0.0.1",
+    port = 0,
+    tls,
+    reflection = "v1",
+    files,
+    listed = [service.typeName],
+  }: GrpcServerOptions = {},
 ) {
   const described = files ?? withImports([service.file]).map(({ proto }) => proto);
   function answer({ case: kind, value }) {
     if (kind === "listServices")
-      return { case: "listServicesResponse", value: { service: [{ name: service.typeName }] } };
+      return { case: "listServicesResponse", value: { service: listed.map((name) => ({ name })) } };
     const file = described.find(({ name }) => kind !== "fileByFilename" || name === value);
     if (file === undefined) return { case: "errorResponse", value: { errorCode: 5 } };
     const fileDescriptorProto = [toBinary(FileDescriptorProtoSchema, file)];

@@ -3,7 +3,7 @@ import type { Count } from "../../kit/core/minute-counter.js";
 import type { Access } from "../../kit/core/scopes.js";
 import { type Exchange, type HttpRequest, headerOf } from "../../kit/http/exchange.js";
 import { looksLikeApiKey } from "../keys/api-key.js";
-import type { Client } from "./client-address.js";
+import type { ClientNetwork } from "./client-address.js";
 import { badCredential, type Credential, type Verifier } from "./credential.js";
 import { parsePathPrefix } from "./path-prefix.js";
 import type { RequestCounter } from "./request-counter.js";
@@ -14,7 +14,7 @@ const STREAM_CHECK_MS = 500;
 export interface AuthorizerOptions {
   readonly verifyKey: Verifier | undefined;
   readonly verifyJwt: Verifier | undefined;
-  readonly findClient: (request: HttpRequest) => Client;
+  readonly findClient: (request: HttpRequest) => ClientNetwork;
   readonly counter: RequestCounter;
   /** For a credential without its own limit; 0 is off. */
   readonly ratePerMinute: number;
@@ -121,7 +121,7 @@ export function internalOnly(ranges: string = "INTERNAL_CIDRS"): DomainError {
   return new DomainError("permission_denied", "INTERNAL_ONLY", message);
 }
 
-function requireInternal({ route }: Exchange, client: Client): void {
+function requireInternal({ route }: Exchange, client: ClientNetwork): void {
   if (route === "/metrics") {
     if (!client.mayReadMetrics) throw internalOnly("INTERNAL_CIDRS or METRICS_CIDRS");
   } else if (!client.isInternal) throw internalOnly();

@@ -15,7 +15,7 @@ const RELAY_HEADERS = [
   "x-forwarded-proto",
 ];
 
-export interface Client {
+export interface ClientNetwork {
   /** The client's address, or its /64 in IPv6, where one host commands a whole subnet. */
   readonly network: string;
   readonly isInternal: boolean;
@@ -24,7 +24,7 @@ export interface Client {
   readonly isViaTrustedProxy: boolean;
 }
 
-const UNKNOWN_CLIENT: Client = {
+const UNKNOWN_CLIENT: ClientNetwork = {
   network: "unknown",
   isInternal: false,
   mayReadMetrics: false,
@@ -38,7 +38,7 @@ export interface NetworkPolicy {
 }
 
 /** Makes the function that tells who sent a request. Only trusted proxies are believed. */
-export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest) => Client {
+export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest) => ClientNetwork {
   const isTrusted = matcherOf(policy.trustedProxies);
   const isInside = matcherOf(policy.internalCidrs);
   const isScraper = matcherOf([...policy.internalCidrs, ...policy.metricsCidrs]);

@@ -18,6 +18,8 @@ interface RoutedService {
   readonly api: object;
   /** The REST routes that the gateway serves. A method with none stays internal. */
   readonly routes: readonly Route[];
+  /** The same, and the routes that were skipped because of a collision. */
+  readonly declaredRoutes: readonly Route[];
 }
 
 /** Handles a call to one method, from the check of its credential to its reply. */
@@ -28,11 +30,12 @@ export type PublicHandler = (exchange: Exchange) => Promise<void>;
  * decoded, so that a client can send and see no more than it could over REST.
  */
 export function publicRpcHandlers(
-  { api, routes }: RoutedService,
+  { api, routes, declaredRoutes }: RoutedService,
   authorize: Authorizer,
 ): [path: string, handler: PublicHandler][] {
   return [...new Set(routes.map(({ rpc }) => rpc))].map((method) => {
-    const ownRoutes = routes.filter(({ rpc }) => rpc === method);
+    // Skipped routes count too, or a collision with another back end would lower the requirement.
+    const ownRoutes = declaredRoutes.filter(({ rpc }) => rpc === method);
     const requirement = requirementOf(ownRoutes);
     const serve = createMethodHandler(method, {
       [method.localName]: guarded(method, api, ownRoutes),

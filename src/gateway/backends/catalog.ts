@@ -75,10 +75,16 @@ export function createCatalog(options: CatalogOptions): Catalog {
 
   function serveChoice({ offer, holders }: Choice, collisions: Map<Route, string>): Served {
     const has = (endpoint: Endpoint, method: DescMethod): boolean =>
-      holders.some((one) => one.endpoint === endpoint && hasMethod(one.offer, method));
+      holders.some(
+        (one) =>
+          one.endpoint === endpoint &&
+          hasMethod(one.offer, method) &&
+          !isStricter(one.offer, offer, method),
+      );
     const endpoints = holders.map(({ endpoint }) => endpoint);
     const routes = offer.routes.filter((route) => !collisions.has(route));
-    return serve(offer, { routes, endpoints, has, isGrpcOnly: true }, calls);
+    const declaredRoutes = offer.routes;
+    return serve(offer, { routes, declaredRoutes, endpoints, has, isGrpcOnly: true }, calls);
   }
 
   function noteSkipped(choices: readonly Choice[], collisions: Map<Route, string>): void {
@@ -133,6 +139,17 @@ function choose(holdings: readonly Holding[]): Choice[] {
 function hasMethod({ service }: Offer, method: DescMethod): boolean {
   const own = service.method[method.localName];
   return own?.name === method.name && signatureOf(own) === signatureOf(method);
+}
+
+/**
+ * Whether the served schema opens a method with `access` and a replica's own schema does not. That
+ * replica's code relies on the gateway's check, so it must not get the calls that now skip it.
+ */
+function isStricter(replica: Offer, served: Offer, { name }: DescMethod): boolean {
+  const [own, granted] = [replica, served].map(
+    ({ routes }) => routes.find(({ rpc }) => rpc.name === name)?.access,
+  );
+  return typeof granted === "string" && own !== granted && own !== "anyone";
 }
 
 function sizeOf({ methods, routes }: Offer): number {

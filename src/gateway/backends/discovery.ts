@@ -20,6 +20,7 @@ const REREAD_EVERY_MS = 20_000;
 const REREAD_PAUSE_MS = 20;
 const LEFT_OUT =
   "services that a descriptor set only imports are not served; if this back end runs them, name all of its services with ?services=";
+const UNDESCRIBED = "services that reflection lists and cannot describe are not served";
 const NO_ROUTES =
   "back end has no REST routes; if its proto has some, its reflection drops them, so list it as FILE=URL";
 
@@ -37,13 +38,13 @@ export async function discover(
   entries: readonly BackendEntry[],
   options: DiscoveryOptions,
 ): Promise<void> {
-  const patience = sleep(WAIT_AT_START_MS, undefined, { ref: false });
+  const startTimeout = sleep(WAIT_AT_START_MS, undefined, { ref: false });
   const started = entries.map((entry) => {
     const backend = follow(entry, options);
     return { entry, backend, first: backend.read() };
   });
   for (const { entry, backend, first } of started) {
-    const reading = await (entry.file === undefined ? Promise.race([first, patience]) : first);
+    const reading = await (entry.file === undefined ? Promise.race([first, startTimeout]) : first);
     if (reading && "error" in reading && reading.error instanceof StartupError) throw reading.error;
     if (reading) backend.begin(reading);
     else void first.then(backend.begin);
@@ -98,8 +99,8 @@ function follow({ url, file, serviceNames }: BackendEntry, options: DiscoveryOpt
   function take(reading: Reading): void {
     isReading = false;
     if (stopping.signal.aborted) return;
-    const isAway = "error" in reading && !(reading.error instanceof BadSchema);
-    dueAt = isAway ? 0 : performance.now() + REREAD_EVERY_MS;
+    const isDown = "error" in reading && !(reading.error instanceof BadSchema);
+    dueAt = isDown ? 0 : performance.now() + REREAD_EVERY_MS;
     try {
       if ("error" in reading) throw reading.error;
       if (!isDeepStrictEqual(reading.schema, served)) admit(offersIn(reading.schema));
@@ -108,16 +109,16 @@ function follow({ url, file, serviceNames }: BackendEntry, options: DiscoveryOpt
     } catch (error) {
       const cause = causeOf(error).slice(0, MAX_CAUSE_LENGTH);
       // An outage has many causes in turn, and is logged once.
-      const problem = isAway ? "away" : cause;
+      const problem = isDown ? "down" : cause;
       if (problem === lastProblem) return;
       lastProblem = problem;
       const fields = { url: endpoint.origin, cause, keeps_earlier_schema: served !== undefined };
-      if (isAway) logger.warn(fields, "back end's schema cannot be read; trying again");
+      if (isDown) logger.warn(fields, "back end's schema cannot be read; trying again");
       else logger.error(fields, "back end refused");
     }
   }
 
-  function admit({ offers, leftOut }: Offers): void {
+  function admit({ offers, leftOut, undescribed }: Offers): void {
     catalog.admit(endpoint, offers);
     const url = endpoint.origin;
     const services = offers.map(({ service }) => service.typeName);
@@ -125,6 +126,8 @@ function follow({ url, file, serviceNames }: BackendEntry, options: DiscoveryOpt
     const routes = own.flatMap((one) => one.routes).length;
     logger.info({ url, services, routes }, "back end served");
     if (leftOut.length > 0) logger.warn({ url, services: leftOut }, LEFT_OUT);
+    const names = undescribed.map((name) => name.slice(0, MAX_CAUSE_LENGTH));
+    if (names.length > 0) logger.warn({ url, services: names }, UNDESCRIBED);
     const methods = offers.flatMap(({ service }) => service.methods);
     if (file === undefined && !methods.some((method) => hasOption(method, http)))
       logger.warn({ url, services }, NO_ROUTES);

@@ -31,7 +31,7 @@ export interface OfferOptions {
 }
 
 /** What one back end's schema offers. */
-export interface Offers extends Pick<Linked, "leftOut"> {
+export interface Offers extends Omit<Linked, "services"> {
   readonly offers: readonly Offer[];
 }
 
@@ -73,7 +73,7 @@ export function createSchemaChecker(options: OfferOptions): (schema: RawSchema) 
  * Checks a back end's services on their own. One whose proto the gateway has is served by that,
  * since release 0.1 has no routes in its descriptors.
  */
-function offersOf({ services: linked, leftOut }: Linked, options: OfferOptions): Offers {
+function offersOf({ services: linked, ...notServed }: Linked, options: OfferOptions): Offers {
   const offers = linked.map(({ service, isAssumed }) => {
     const known = options.known.find((one) => one.service.typeName === service.typeName);
     return offerOf(known ?? { service }, isAssumed, options);
@@ -86,7 +86,7 @@ function offersOf({ services: linked, leftOut }: Linked, options: OfferOptions):
   const surface = { title: "", services, routes, secured: true };
   JSON.stringify(createOpenApi(surface));
   renderIndex(surface, "", "");
-  return { offers, leftOut };
+  return { offers, ...notServed };
 }
 
 /**

@@ -98,6 +98,7 @@ function targetsOf({
   service,
   balancerOf,
   timeoutMs,
+  isTimeoutConfigured,
   isGrpcOnly,
   headerRules,
 }: Served): [string, RelayedMethod][] {
@@ -109,6 +110,7 @@ function targetsOf({
       isFeed: !isGrpcOnly && textField(method.output, "resume_token") !== undefined,
       streaming: streamingOf(method),
       timeoutMs,
+      isTimeoutConfigured,
       isGrpcOnly,
       headerRules,
     },

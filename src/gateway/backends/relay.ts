@@ -44,6 +44,8 @@ export interface RelayTarget {
   readonly isFeed: boolean;
   /** For a unary call whose client sets no deadline. */
   readonly timeoutMs: number;
+  /** If true, `timeoutMs` also replaces a client's longer deadline. */
+  readonly isTimeoutConfigured: boolean;
   readonly headerRules?: HeaderRules;
 }
 
@@ -63,7 +65,14 @@ export async function relay(
     "x-request-id": context.requestId,
   };
   context.hasTrailers = true;
-  applyDeadline(exchange, DEADLINE_GRACE_MS);
+  const hasValidTimeout = applyDeadline(exchange, DEADLINE_GRACE_MS);
+  if (hasValidTimeout && target.isTimeoutConfigured && exchange.streaming === "none") {
+    // A longer deadline is dropped, so that the call gets `timeoutMs`.
+    if ((context.deadline ?? Number.POSITIVE_INFINITY) > Date.now() + target.timeoutMs) {
+      context.deadline = undefined;
+      delete headers[timeoutHeaderOf(request)];
+    }
+  }
   const reply = await call(exchange, target, headers);
   if (reply instanceof Error) throw reply;
   target.headerRules?.takeHeaders(context, reply.headers);

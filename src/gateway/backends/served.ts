@@ -25,6 +25,8 @@ export interface Served {
   readonly service: DescService;
   /** Its REST routes, without the hidden and the skipped ones. */
   readonly routes: readonly Route[];
+  /** The same, and the routes that were skipped because of a collision. */
+  readonly declaredRoutes: readonly Route[];
   /** For the REST routes. */
   readonly api: object;
   /** For RPC clients whose protocol the back end does not speak. */
@@ -32,13 +34,17 @@ export interface Served {
   readonly endpoints: readonly Endpoint[];
   /** False if it speaks Connect and gRPC-Web too, as twotier's own services do. */
   readonly isGrpcOnly: boolean;
+  /** The deadline of a unary call. */
   readonly timeoutMs: number;
+  /** Whether BACKEND_TIMEOUT_MS gave `timeoutMs`. Then no client's deadline can extend it. */
+  readonly isTimeoutConfigured: boolean;
   readonly headerRules: HeaderRules | undefined;
   balancerOf(method: DescMethod): Balancer;
 }
 
 export interface Placement {
   readonly routes: readonly Route[];
+  readonly declaredRoutes?: readonly Route[];
   readonly endpoints: readonly Endpoint[];
   readonly isGrpcOnly: boolean;
   /** During a release, some URLs may lack a method. Without this, all have each. */
@@ -54,8 +60,8 @@ export interface CallSettings {
 
 export function serve(
   { service, deadlineMs = DEFAULT_TIMEOUT_MS, wrap }: KnownService,
-  { routes, endpoints, isGrpcOnly, has = () => true }: Placement,
-  { tracer, timeoutMs = deadlineMs, headerRules }: CallSettings,
+  { routes, declaredRoutes = routes, endpoints, isGrpcOnly, has = () => true }: Placement,
+  { tracer, timeoutMs, headerRules }: CallSettings,
 ): Served {
   const balancers = new Map(
     service.methods.map((method) => [
@@ -65,9 +71,20 @@ export function serve(
   );
   const balancerOf = (method: DescMethod): Balancer => balancers.get(method) as Balancer;
   const protocol = isGrpcOnly ? grpc : connect;
-  const calls = { balancerOf, timeoutMs, headerRules };
+  const calls = { balancerOf, timeoutMs: timeoutMs ?? deadlineMs, headerRules };
   const client = createRemoteApi(service, { ...calls, protocol, tracer });
   // A batched call has one set of headers, so it could not carry those of each request.
   const api = wrap === undefined || headerRules !== undefined ? client : wrap(client);
-  return { ...calls, service, routes, api, client, endpoints, isGrpcOnly };
+  const isTimeoutConfigured = timeoutMs !== undefined;
+  return {
+    ...calls,
+    service,
+    routes,
+    declaredRoutes,
+    api,
+    client,
+    endpoints,
+    isGrpcOnly,
+    isTimeoutConfigured,
+  };
 }

@@ -1,5 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { createLocalJWKSet, errors, type JWTVerifyGetKey } from "jose";
+import {
+  createLocalJWKSet,
+  errors,
+  type JWTVerifyGetKey,
+  type JWTVerifyOptions,
+  type JWTVerifyResult,
+  jwtVerify,
+} from "jose";
 import { causeOf, type DomainError, unavailable } from "../../kit/core/errors.js";
 import type { Logger } from "../../kit/core/logger.js";
 import type { KeySource } from "./issuer.js";
@@ -8,13 +15,17 @@ const FRESH_FOR_MS = 5 * 60_000;
 const USABLE_FOR_MS = 24 * 3_600_000;
 const FETCH_SPACING_MS = 1000;
 // How long a token with a known key waits for a fetch that might withdraw that key.
-const PATIENCE_MS = 500;
+const MAX_STALE_WAIT_MS = 500;
 
 /**
- * Keeps a copy of the issuer's keys. It is fetched again when it is old or lacks a token's key, at
- * most once a second, and serves on while the issuer is away.
+ * Returns a function that verifies a token against a cache of the issuer's keys. The keys are
+ * fetched again when they are old or none of them signed a token, at most once a second. While the
+ * issuer is down, the cached keys stay in use.
  */
-export function createKeySet(source: KeySource, logger: Logger): JWTVerifyGetKey {
+export function createKeySet(
+  source: KeySource,
+  logger: Logger,
+): (token: string, options: JWTVerifyOptions) => Promise<JWTVerifyResult> {
   let keys = createLocalJWKSet({ keys: [] });
   let fetchedAt = Number.NEGATIVE_INFINITY;
   let triedAt = Number.NEGATIVE_INFINITY;
@@ -43,11 +54,11 @@ export function createKeySet(source: KeySource, logger: Logger): JWTVerifyGetKey
     await fetching;
   }
 
-  return async (header, token) => {
+  const findKey: JWTVerifyGetKey = async (header, token) => {
     if (age() < USABLE_FOR_MS) {
       if (age() > FRESH_FOR_MS) {
         const refreshed = refresh();
-        if (failure === undefined) await Promise.race([refreshed, sleep(PATIENCE_MS)]);
+        if (failure === undefined) await Promise.race([refreshed, sleep(MAX_STALE_WAIT_MS)]);
       }
       try {
         return await keys(header, token);
@@ -56,8 +67,46 @@ export function createKeySet(source: KeySource, logger: Logger): JWTVerifyGetKey
       }
     }
     await refresh();
-    // The key may be a new one, so without the issuer's word the token cannot be called bad.
+    // The key may be a new one, so while the issuer is down this is a 503 and not a 401.
     if (failure !== undefined) throw failure;
     return keys(header, token);
   };
+
+  return async (token, options) => {
+    const keysAtStart = keys;
+    try {
+      return await verifyWithAnyKey(token, findKey, options);
+    } catch (error) {
+      if (!(error instanceof errors.JWSSignatureVerificationFailed)) throw error;
+      // The issuer may have replaced a key and kept its `kid`. If it is down, nobody waits for it.
+      const refreshed = refresh();
+      if (failure === undefined) await refreshed;
+      if (keys === keysAtStart) throw error;
+      return verifyWithAnyKey(token, findKey, options);
+    }
+  };
+}
+
+/** Several keys match if the issuer lists one twice or reuses a `kid`, or if the token has no `kid`. */
+async function verifyWithAnyKey(
+  token: string,
+  findKey: JWTVerifyGetKey,
+  options: JWTVerifyOptions,
+): Promise<JWTVerifyResult> {
+  try {
+    return await jwtVerify(token, findKey, options);
+  } catch (error) {
+    if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error;
+    for await (const key of error) {
+      try {
+        return await jwtVerify(token, key, options);
+      } catch (failure) {
+        // jose throws a TypeError for a key that it will not use, such as a short RSA key.
+        const isWrongKey =
+          failure instanceof errors.JWSSignatureVerificationFailed || failure instanceof TypeError;
+        if (!isWrongKey) throw failure;
+      }
+    }
+    throw new errors.JWSSignatureVerificationFailed();
+  }
 }

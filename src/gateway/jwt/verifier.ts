@@ -1,10 +1,4 @@
-import {
-  errors,
-  type JWTVerifyGetKey,
-  type JWTVerifyOptions,
-  type JWTVerifyResult,
-  jwtVerify,
-} from "jose";
+import { errors } from "jose";
 import { createAuth } from "../../kit/core/auth.js";
 import { encodeAuth } from "../../kit/core/auth-header.js";
 import { DomainError, StartupError } from "../../kit/core/errors.js";
@@ -34,7 +28,7 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
   const { JWT_AUDIENCE_CLAIM: audienceClaim, JWT_SCOPE_PREFIX: prefix = "" } = settings;
   // An API has one `aud`. A claim such as `client_id` has a value for each client that is let in.
   const audiences: unknown[] = audienceClaim === "aud" ? [audience] : audience.split(/\s*,\s*/);
-  const keySet = createKeySet(keySourceOf(issuer, jwksUrl), logger);
+  const verifyToken = createKeySet(keySourceOf(issuer, jwksUrl), logger);
   const options = {
     issuer,
     algorithms: ALGORITHMS,
@@ -43,7 +37,7 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
   };
 
   return async (token) => {
-    const { payload } = await verifyWithAnyKey(token, keySet, options).catch((error) => {
+    const { payload } = await verifyToken(token, options).catch((error) => {
       throw explain(error);
     });
     const isStillValid = (): boolean => Date.now() < (payload.exp ?? 0) * 1000;
@@ -65,30 +59,6 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
     encodeAuth(auth);
     return { auth, hasScope: auth.hasScope, rateLimit: null, isStillValid };
   };
-}
-
-/** Several keys match if the issuer lists one twice or reuses a `kid`, or if the token has no `kid`. */
-async function verifyWithAnyKey(
-  token: string,
-  keySet: JWTVerifyGetKey,
-  options: JWTVerifyOptions,
-): Promise<JWTVerifyResult> {
-  try {
-    return await jwtVerify(token, keySet, options);
-  } catch (error) {
-    if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error;
-    for await (const key of error) {
-      try {
-        return await jwtVerify(token, key, options);
-      } catch (failure) {
-        // jose throws a TypeError for a key that it will not use, such as a short RSA key.
-        const isWrongKey =
-          failure instanceof errors.JWSSignatureVerificationFailed || failure instanceof TypeError;
-        if (!isWrongKey) throw failure;
-      }
-    }
-    throw error;
-  }
 }
 
 function keySourceOf(issuer: string, jwksUrl: string | undefined): KeySource {

@@ -60,7 +60,9 @@ function parse(header: string): AuthFields {
   // Node's decoder skips other characters, so it would accept two headers joined by a comma.
   if (header.length <= MAX_HEADER_LENGTH && /^[\w-]+={0,2}$/.test(header)) {
     try {
-      const fields = JSON.parse(Buffer.from(header, "base64url").toString());
+      const json = Buffer.from(header, "base64url").toString();
+      // The result is cached, so a handler must not be able to change a nested claim.
+      const fields = JSON.parse(json, (_key, value) => Object.freeze(value));
       if (isAuthFields(fields)) return fields;
     } catch {
       // Text that is not a JSON object gets the same error as an object of the wrong shape.

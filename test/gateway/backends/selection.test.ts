@@ -52,6 +52,18 @@ test("a set serves its own packages, or the services that its entry names", asyn
   expect(gateway.linesOf("back end refused")[0].cause).toMatch(/a\.Typo/);
 });
 
+test("a service that reflection lists and cannot describe is skipped, unless the entry names it", async () => {
+  const { url } = await startGrpcServer(lab, labApi, { listed: ["a.Ghost", lab.typeName] });
+  const gateway = await gateways.start({ BACKEND_URLS: url });
+  await expect.poll(async () => (await gateway.send("/v1/words/a")).status).toBe(200);
+  expect(gateway.logs.filter(({ msg }) => msg.includes("cannot describe"))).toMatchObject([
+    { level: "warn", services: ["a.Ghost"] },
+  ]);
+
+  const named = await gateways.start({ BACKEND_URLS: `${url}?services=a.Ghost+${lab.typeName}` });
+  await expect.poll(() => named.linesOf("back end refused")[0]?.cause).toMatch(/a\.Ghost/);
+});
+
 test("hidden methods have no route, and stay open to internal RPC", async () => {
   const { url } = await startGrpcServer(lab, labApi);
   const gateway = await gateways.start({
@@ -98,6 +110,15 @@ test("BACKEND_TIMEOUT_MS is the deadline of a unary call in every protocol", asy
   for (const transport of Object.values(transportsTo(patient.url)))
     await createClient(lab, transport).get({});
   expect(timeouts.map((ms) => Math.ceil(ms / 60_000))).toEqual([10, 10, 10, 10]);
+
+  // A client can shorten the setting, but not extend it. Only the default gives way to gRPC clients.
+  const unset = await gateways.start({ BACKEND_URLS });
+  timeouts.length = 0;
+  for (const transport of Object.values(transportsTo(patient.url)))
+    for (const timeoutMs of [90_000, 1_200_000])
+      await createClient(lab, transport).get({}, { timeoutMs });
+  await createClient(lab, transportsTo(unset.url).grpc).get({}, { timeoutMs: 1_200_000 });
+  expect(timeouts.map((ms) => Math.ceil(ms / 60_000))).toEqual([2, 10, 2, 10, 2, 10, 20]);
 
   // The handler ignores its deadline, so the gateway has to end the call itself.
   const hasty = await gateways.start({ BACKEND_URLS, BACKEND_TIMEOUT_MS: "100" });

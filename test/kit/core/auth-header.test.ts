@@ -56,3 +56,9 @@ test("only an API key can have the wildcard", () => {
   expect(createAuth(auth).hasScope("admin")).toBe(true);
   expect(createAuth({ ...auth, issuer: "i" }).hasScope("admin")).toBe(false);
 });
+
+test("a handler cannot change the nested claims that the caller's next request gets", () => {
+  const header = encodeAuth(createAuth({ principal: "jwt:a", claims: { org: { roles: ["a"] } } }));
+  expect(() => decodeAuth(header).claims.org.roles.push("admin")).toThrow(TypeError);
+  expect(decodeAuth(header).claims).toEqual({ org: { roles: ["a"] } });
+});

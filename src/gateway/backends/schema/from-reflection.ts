@@ -146,5 +146,9 @@ async function collect(askFor: Ask, named: readonly string[] | undefined): Promi
       .map((value) => ({ case: "fileByFilename", value }));
   }
   const names = [...files.keys()].sort();
-  return { serviceNames, files: names.map((name) => files.get(name) as Uint8Array) };
+  return {
+    serviceNames,
+    areNamesListed: named === undefined,
+    files: names.map((name) => files.get(name) as Uint8Array),
+  };
 }

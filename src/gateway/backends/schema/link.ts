@@ -15,6 +15,8 @@ export interface RawSchema {
   readonly files: readonly Uint8Array[];
   /** The services that it runs. A descriptor set does not say, so its entry may name them. */
   readonly serviceNames: readonly string[] | undefined;
+  /** Whether reflection listed those names. If the operator named them, each must be described. */
+  readonly areNamesListed?: boolean;
 }
 
 // They describe one server, and the gateway has its own.
@@ -43,10 +45,12 @@ export interface Linked {
   readonly services: readonly LinkedService[];
   /** The names of the services of a descriptor set that were taken for mere imports. */
   readonly leftOut: readonly string[];
+  /** The names of the services that reflection lists and has no descriptor for. */
+  readonly undescribed: readonly string[];
 }
 
 /** The services of a schema. It throws if the schema is too large, or does not hold together. */
-export function link({ files: encoded, serviceNames }: RawSchema): Linked {
+export function link({ files: encoded, serviceNames, areNamesListed }: RawSchema): Linked {
   const count = createCounter();
   for (const bytes of encoded) count(wkt.FileDescriptorProtoSchema, bytes);
   const files = new Map(encoded.map(decodeFile).map((file) => [file.name, file]));
@@ -70,14 +74,17 @@ export function link({ files: encoded, serviceNames }: RawSchema): Linked {
   const names = new Set(serviceNames ?? servicesIn(ownFilesOf(set.file, imported)));
   checkLimit("services", names.size);
   if (names.size === 0) throw new BadSchema("it has no service");
-  const services = [...names].map((name) => {
-    const service = registry.getService(name);
-    if (service === undefined) throw new BadSchema(`it lists ${name} and does not describe it`);
-    const isAssumed = serviceNames === undefined && imported.has(service.file.proto.name);
-    return { service, isAssumed };
-  });
+  const services = [...names]
+    .flatMap((name) => registry.getService(name) ?? [])
+    .map((service) => ({
+      service,
+      isAssumed: serviceNames === undefined && imported.has(service.file.proto.name),
+    }));
+  const undescribed = [...names].filter((name) => registry.getService(name) === undefined);
+  if (undescribed.length > 0 && (!areNamesListed || services.length === 0))
+    throw new BadSchema(`it lists ${undescribed[0]} and does not describe it`);
   const unnamed = serviceNames === undefined ? servicesIn(set.file.filter(isNotGoogles)) : [];
-  return { services, leftOut: unnamed.filter((name) => !names.has(name)) };
+  return { services, undescribed, leftOut: unnamed.filter((name) => !names.has(name)) };
 }
 
 function importsFirst(files: ReadonlyMap<string, File>): File[] {
