@@ -1,6 +1,9 @@
 import type { OutgoingHttpHeaders } from "node:http";
 
-/** On every reply. Pages set a content policy of their own; HSTS belongs to whatever ends TLS. */
+/**
+ * These are sent with every reply. Pages set their own content security policy. HSTS is left to the
+ * server that terminates TLS.
+ */
 export const securityHeaders: OutgoingHttpHeaders = {
   "content-security-policy": "default-src 'none'; frame-ancestors 'none'",
   "referrer-policy": "no-referrer",

@@ -47,8 +47,8 @@ export function startGateway(
       pages,
       headers: securityHeaders,
       database: access.database,
-      // Readiness ignores back ends. Otherwise one service's outage would take all gateways out of
-      // the balancer.
+      // Readiness ignores back ends. Otherwise one service's outage would take every gateway out of
+      // the load balancer.
       canServe: async () => access.canServe(),
     };
   });

@@ -16,7 +16,7 @@ export interface AuthorizerOptions {
   readonly verifyJwt: Verifier | undefined;
   readonly findClient: (request: HttpRequest) => ClientNetwork;
   readonly counter: RequestCounter;
-  /** For a credential without its own limit; 0 is off. */
+  /** The limit for a credential that has none of its own. 0 means no limit. */
   readonly ratePerMinute: number;
 }
 
@@ -50,7 +50,8 @@ export function createAuthorizer(options: AuthorizerOptions): Authorizer {
       return await verify(token);
     } catch (error) {
       if (!(error instanceof DomainError) || error.code !== "unauthenticated") throw error;
-      // Good credentials are never held back by this, or one bad client could lock out its neighbours.
+      // Valid credentials are never throttled here. Otherwise one bad client could lock out
+      // everyone who shares its address.
       const count = await counter.count(`failed:${findClient(request).network}`);
       if (count.consumedPoints > FAILED_LOGINS_PER_MINUTE)
         throw throttled(

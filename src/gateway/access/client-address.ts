@@ -16,7 +16,7 @@ const RELAY_HEADERS = [
 ];
 
 export interface ClientNetwork {
-  /** The client's address, or its /64 in IPv6, where one host commands a whole subnet. */
+  /** The client's address. For IPv6 it is the /64, because one host can use a whole subnet. */
   readonly network: string;
   readonly isInternal: boolean;
   readonly mayReadMetrics: boolean;
@@ -37,7 +37,10 @@ export interface NetworkPolicy {
   readonly metricsCidrs: readonly string[];
 }
 
-/** Makes the function that tells who sent a request. Only trusted proxies are believed. */
+/**
+ * Returns a function that finds a request's client address and what that address may do.
+ * `X-Forwarded-For` is used only as far as trusted proxies wrote it.
+ */
 export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest) => ClientNetwork {
   const isTrusted = matcherOf(policy.trustedProxies);
   const isInside = matcherOf(policy.internalCidrs);
@@ -48,7 +51,8 @@ export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest
     if (address === undefined) return UNKNOWN_CLIENT;
     const isViaTrustedProxy = isTrusted(address);
 
-    // Each trusted proxy vouches for the hop before it. Whatever is left over is hearsay.
+    // Read X-Forwarded-For from the right. Each trusted proxy reports the address that connected to
+    // it. Entries that are left over could be forged, so that client is not internal.
     const hops = headerOf(request, "x-forwarded-for")?.split(",") ?? [];
     let hasUnknownRelay =
       hops.length === 0 && RELAY_HEADERS.some((name) => name in request.headers);
@@ -57,7 +61,7 @@ export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest
       hasUnknownRelay = earlier === undefined;
       address = earlier ?? address;
     }
-    // A bare proxy_pass in nginx adds no header. Only its HTTP/1.0 gives it away.
+    // A bare proxy_pass in nginx adds no header. It can be recognized only by its use of HTTP/1.0.
     const isBareProxy = request.httpVersion === "1.0" || request.httpVersionMajor === 0;
     const addressCounts = !hasUnknownRelay && !isBareProxy && !isFromForeignPage(request);
     return {
@@ -71,14 +75,14 @@ export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest
 }
 
 function isFromForeignPage(request: HttpRequest): boolean {
-  // A browser's GET to another site may have no Origin, but it says that it crosses sites.
+  // A browser's cross-site GET may have no Origin header, but it does have Sec-Fetch-Site.
   const site = headerOf(request, "sec-fetch-site") ?? "none";
   if (site !== "none" && site !== "same-origin") return true;
   const origin = pageOriginOf(request);
   return origin !== undefined && !(isOwnOrigin(request, origin) && cannotBeRebound(origin));
 }
 
-/** Some proxies add the port. */
+/** Parses an IP address. It ignores a port, which some proxies add. */
 function parse(text: string): Address | undefined {
   const bare = stripBrackets(text.trim().replace(/^(\[.*\]|[\d.]+):\d+$/, "$1"));
   return isIP(bare) !== 0 && ipaddr.isValid(bare) ? ipaddr.process(bare) : undefined;

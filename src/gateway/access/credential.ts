@@ -7,13 +7,13 @@ export interface Credential {
   readonly auth: Auth;
   /** Unlike `auth`, this follows changes to an API key while a stream is open. */
   hasScope(scope: string): boolean;
-  /** Requests a minute, if it has a limit of its own. */
+  /** Its own rate limit in requests a minute, or null for the gateway's default. */
   readonly rateLimit: number | null;
   /** False once it has expired or been revoked. */
   isStillValid(): boolean;
 }
 
-/** Gives the credential that a bearer token stands for, or throws. */
+/** Verifies a bearer token and returns its credential, or throws. */
 export type Verifier = (token: string) => Credential | Promise<Credential>;
 
 export function badCredential(message: string): DomainError {

@@ -12,7 +12,7 @@ import { createClientFinder } from "./client-address.js";
 import { openRequestCounter } from "./request-counter.js";
 import { accessSettings } from "./settings.js";
 
-/** Who may do what at the gateway. */
+/** The gateway's authentication, rate limits and network rules. */
 export interface GatewayAccess {
   readonly authorize: Authorizer;
   /** Whether PUBLIC_RPC is on. */
@@ -24,7 +24,7 @@ export interface GatewayAccess {
   readonly database: ServiceDatabase | undefined;
 }
 
-/** Wires keys, JWTs, rate limits and the client's address into one gate. */
+/** Sets up API keys, JWTs, rate limits and the trusted networks from the settings. */
 export async function openAccess(wiring: Wiring): Promise<GatewayAccess> {
   const { logger, metrics, cleanup } = wiring;
   const settings = readSettings(accessSettings, wiring.env);

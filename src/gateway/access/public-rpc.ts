@@ -64,7 +64,10 @@ function requirementOf(routes: readonly Route[]): Requirement {
   return scopes.length > 0 ? { scopes } : (routes[0] as Route).access;
 }
 
-/** The method's operation, with its requests and its errors cleaned. */
+/**
+ * Returns the method's operation. It clears OUTPUT_ONLY fields in requests, and removes internal
+ * details from errors.
+ */
 function guarded(
   method: DescMethod,
   api: object,

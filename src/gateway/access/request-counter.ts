@@ -8,7 +8,7 @@ import { type Count, createMinuteCounter, MINUTE } from "../../kit/core/minute-c
 const REDIS_TIMEOUT_MS = 500;
 const REDIS_RETRY_MS = 1000;
 const REDIS_SILENCE_MS = 2000;
-// What a server says once a failover has made it a replica, or has cut it off from the others.
+// Redis returns these errors after a failover has made it a replica or has isolated it.
 const NO_LONGER_PRIMARY = /\b(READONLY|MASTERDOWN|NOREPLICAS)\b/;
 // A node of a Redis Cluster answers this for a key that another node holds.
 const CLUSTER_REDIRECT = /^MOVED \d+ /;
@@ -21,7 +21,10 @@ export interface RequestCounter {
   close(): void;
 }
 
-/** `countOwn` is this replica's own count, which its workers share. */
+/**
+ * Opens a counter that uses Redis if there is a URL. `countOwn` keeps this replica's own count,
+ * which its workers share, and which is used while Redis is down.
+ */
 export async function openRequestCounter(
   redisUrl: string | undefined,
   logger: Logger,
@@ -33,7 +36,8 @@ export async function openRequestCounter(
   const redis = new Redis(redisUrl, {
     lazyConnect: true,
     enableOfflineQueue: false,
-    // It would hold up the start while Redis loads its data, and needs the right to run INFO.
+    // The ready check would delay the start while Redis loads its data, and it needs permission to
+    // run INFO.
     enableReadyCheck: false,
     maxRetriesPerRequest: 0,
     commandTimeout: REDIS_TIMEOUT_MS,
@@ -70,7 +74,7 @@ export async function openRequestCounter(
     failedAt = undefined;
   }
   redis.on("error", noteFailure);
-  // A replica takes connections too, so only a write shows that Redis is back.
+  // A read-only Redis replica accepts connections too, so only a write shows that Redis is back.
   redis.on("ready", () => {
     // The address may belong to another server now.
     isCluster = false;
@@ -80,11 +84,11 @@ export async function openRequestCounter(
 
   return {
     async count(name) {
-      // Always counted here too, so that losing Redis does not hand out a fresh minute.
+      // Every request is also counted locally, so that a Redis outage does not reset the limits.
       const local = await countOwn(name);
       if (failedAt !== undefined) {
         if (isCluster || performance.now() - failedAt < REDIS_RETRY_MS) return local;
-        // One request a second finds out whether it is back; the others do not wait.
+        // One request a second tries Redis again. The others use the local count without waiting.
         failedAt = performance.now();
       }
       try {

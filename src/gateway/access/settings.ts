@@ -5,7 +5,7 @@ const redisUrl: SettingType<string> = {
   takes: `${anyRedisUrl.takes}, with its password percent-encoded`,
   parse(text) {
     try {
-      // ioredis decodes these two, and throws at a bare %.
+      // ioredis decodes the user name and the password, and throws on a bare `%`.
       const { username, password } = new URL(text);
       decodeURIComponent(`${username}:${password}`);
       return anyRedisUrl.parse(text);

@@ -15,16 +15,19 @@ export interface CatalogOptions {
   readonly pagePaths: readonly string[];
   readonly calls: CallSettings;
   readonly logger: Logger;
-  /** Serves these from now on, or throws and changes nothing. */
+  /** Starts to serve these services, or throws and changes nothing. */
   readonly publish: (served: readonly Served[]) => void;
 }
 
-/** Which back end of BACKEND_URLS serves what. The first to have a route or a name keeps it. */
+/**
+ * Tracks which back end in BACKEND_URLS serves which services. If two want the same route or
+ * service name, the first keeps it.
+ */
 export interface Catalog {
   readonly served: readonly Served[];
   /** Why each binding that has no route was skipped, by the name of its service. */
   readonly skipped: ReadonlyMap<string, readonly string[]>;
-  /** Replaces what a back end offers. If it throws, all stays as it was. */
+  /** Replaces the services that a back end offers. If it throws, nothing changes. */
   admit(endpoint: Endpoint, offers: readonly Offer[]): void;
 }
 
@@ -33,7 +36,7 @@ interface Holding {
   readonly offer: Offer;
 }
 
-/** One service: the description that counts, and all the URLs that serve it. */
+/** One service: the schema that the gateway uses for it, and all the URLs that serve it. */
 interface Choice {
   readonly offer: Offer;
   readonly holders: readonly Holding[];
@@ -48,7 +51,8 @@ export function createCatalog(options: CatalogOptions): Catalog {
     if (fixed.some(({ service }) => service.typeName === name))
       throw new BadSchema(`${name} collides with the one at ${urlSettingOf(offer.service)}`);
     const holders = holdings.filter((holding) => nameOf(holding.offer) === name);
-    // A replica that is already in may change in any way, or no release could ever begin.
+    // A URL that already serves the service may change it in any way. Otherwise a rolling release
+    // could not begin.
     if (holders.length === 0 || holders.some((holder) => holder.endpoint === endpoint)) return;
     const rival = holders.find((holder) => !areVersions(holder.offer, offer));
     const hasTwin = holders.some((holder) =>
@@ -105,7 +109,8 @@ export function createCatalog(options: CatalogOptions): Catalog {
     admit(endpoint: Endpoint, offers: readonly Offer[]): void {
       for (const offer of offers) refuseTakenName(endpoint, offer);
       const others = holdings.filter((holding) => holding.endpoint !== endpoint);
-      // A schema that has just changed is the newest, so it goes first. A newcomer's goes last.
+      // A schema that has just changed is the newest, so it goes first. That of a new URL goes
+      // last.
       const own = offers.map((offer) => ({ endpoint, offer }));
       const next = others.length < holdings.length ? [...own, ...others] : [...others, ...own];
       const choices = choose(next);
@@ -128,7 +133,7 @@ function choose(holdings: readonly Holding[]): Choice[] {
     const all = holdings.filter(({ offer }) => nameOf(offer) === name);
     const certain = all.filter(({ offer }) => !offer.isAssumed);
     const holders = certain.length > 0 ? certain : all;
-    // The fullest description counts, and among equals the first.
+    // Use the schema with the most methods and routes. If several are equal, use the first.
     const [{ offer }] = holders.toSorted(
       (one, other) => sizeOf(other.offer) - sizeOf(one.offer),
     ) as [Holding];

@@ -69,7 +69,7 @@ function sharesPath(one: Template, { template: other }: Route): boolean {
   return one.verb === other.verb || takesAnyVerb(one) || takesAnyVerb(other);
 }
 
-/** A wildcard at the end reads `x:cancel` as an id. */
+/** A template that ends in a wildcard also matches `x:cancel`, as an id. */
 function takesAnyVerb({ verb, segments }: Template): boolean {
   return verb === "" && typeof segments.at(-1) === "symbol";
 }

@@ -16,7 +16,8 @@ import type { BackendEntry } from "./settings.js";
 const WAIT_AT_START_MS = 1000;
 const CHECK_EVERY_MS = 1000;
 const REREAD_EVERY_MS = 20_000;
-// After a connection closes, so that the back end's other connections have closed too.
+// The delay between a closed connection and the next read. It lets the back end's other connections
+// close too.
 const REREAD_PAUSE_MS = 20;
 const LEFT_OUT =
   "services that a descriptor set only imports are not served; if this back end runs them, name all of its services with ?services=";
@@ -53,7 +54,7 @@ export async function discover(
 
 interface Followed {
   read(): Promise<Reading>;
-  /** Takes the first reading, and reads again from then on. */
+  /** Applies the first reading, and starts to poll for changes. */
   begin(first: Reading): void;
 }
 
@@ -108,7 +109,7 @@ function follow({ url, file, serviceNames }: BackendEntry, options: DiscoveryOpt
       lastProblem = undefined;
     } catch (error) {
       const cause = causeOf(error).slice(0, MAX_CAUSE_LENGTH);
-      // An outage has many causes in turn, and is logged once.
+      // The cause changes during an outage, but the outage is logged only once.
       const problem = isDown ? "down" : cause;
       if (problem === lastProblem) return;
       lastProblem = problem;

@@ -50,7 +50,11 @@ export function signatureOf({ methodKind, input, output }: DescMethod): string {
   return `${methodKind} ${input.typeName} ${output.typeName}`;
 }
 
-/** Makes offers of one back end's schemas. A refused one comes again and again, and is rarely checked anew. */
+/**
+ * Returns a function that checks one back end's schema and turns it into offers. It caches the last
+ * result, because a rejected schema is read again every few seconds. A rejection is checked again
+ * after five minutes.
+ */
 export function createSchemaChecker(options: OfferOptions): (schema: RawSchema) => Offers {
   let last: { schema: RawSchema; offers?: Offers; error?: unknown } | undefined;
   let recheckAt = 0;
@@ -70,8 +74,8 @@ export function createSchemaChecker(options: OfferOptions): (schema: RawSchema) 
 }
 
 /**
- * Checks a back end's services on their own. One whose proto the gateway has is served by that,
- * since release 0.1 has no routes in its descriptors.
+ * Checks one back end's services, apart from those of other back ends. If the gateway has a
+ * service's proto compiled in, it uses that, because the descriptors of version 0.1 have no routes.
  */
 function offersOf({ services: linked, ...notServed }: Linked, options: OfferOptions): Offers {
   const offers = linked.map(({ service, isAssumed }) => {

@@ -15,8 +15,8 @@ import { backendSettings, entryOf, methodPatternOf } from "./settings.js";
 
 export interface Backends {
   /**
-   * Calls `publish` with what there is to serve, now and after each change. `publish` may throw to
-   * refuse a change. No back end may have a route at one of `pagePaths`.
+   * Calls `publish` with the services to serve, now and after each change. `publish` may throw to
+   * reject a change. No back end may have a route at one of `pagePaths`.
    */
   follow(publish: (served: readonly Served[]) => void, pagePaths: readonly string[]): Promise<void>;
 }
@@ -90,7 +90,7 @@ export async function openBackends(
       publish(fixed);
       catalog = createCatalog({ fixed, pagePaths, calls, logger, publish });
       await discover(entries, { ...dialing, catalog, known, isHidden });
-      // A misspelled item would leave its method exposed without a word.
+      // A misspelled item would silently leave its method exposed.
       const names = catalog.served.flatMap(({ service }) => service.methods.map(rpcNameOf));
       for (const { item, pattern } of hidden)
         if (!names.some((name) => pattern.test(name)))

@@ -19,7 +19,7 @@ const PREFIX = "/rpc";
 const LOOKS_LIKE_RPC = /^\/(rpc(\/|$)|\w+(\.\w+)+\/\w+$)/;
 const HEALTH_CHECK = pathOf(Health.method.check);
 const NATIVE_GRPC = /^application\/grpc(\+proto)?$/i;
-// Their clients show nothing of a reply whose status is not 200.
+// Clients of these protocols do not read the body of a reply whose status is not 200.
 const GRPC_WEB_OR_CONNECT_STREAM = /^application\/(grpc-web|connect\+)/i;
 
 export interface RelayOptions {
@@ -71,7 +71,8 @@ export function createRelayTier(served: readonly Served[], options: RelayOptions
       const hasPrefix = exchange.path.startsWith(`${PREFIX}/`);
       const path = hasPrefix ? exchange.path.slice(PREFIX.length) : exchange.path;
       const servePublic = publicHandlers.get(path);
-      // An internal client that sends a credential wants to be known by it.
+      // An internal client that sends a credential is authenticated too, so the back end learns who
+      // is calling.
       if (servePublic && ("authorization" in request.headers || !options.isInternal(request))) {
         exchange.path = path;
         return void servePublic(exchange);

@@ -20,7 +20,8 @@ import { FRAME_HEADER_BYTES, isGrpc } from "../../kit/rpc/wire.js";
 import { isEndFrame, withReturnedTrailers, withReturnedWebTrailers } from "./end-frames.js";
 import { errorInEnd, errorInWhole } from "./relayed-error.js";
 
-// Besides the listed headers only the protocols' own pass, so a forged principal never does.
+// Only the protocols' own headers and the listed ones are copied, so a client cannot forge an
+// identity header.
 const PROTOCOL_HEADER =
   /^(content-(type|length|encoding)$|accept-encoding$|allow$|connect-|grpc-|traceparent$|tracestate$)/;
 // The content types of a successful reply, by protocol. Each protocol's requests have the same ones.
@@ -31,7 +32,8 @@ const PROTOCOL_TYPES = [
   WEB_TYPE,
   /^application\/connect\+(proto|json)\s*(;|$)/i,
 ];
-// The back end keeps the client's deadline. This is for one that does not.
+// The back end should enforce the client's deadline. If it does not, the gateway ends the call this
+// much later.
 const DEADLINE_GRACE_MS = 250;
 // An error page is read up to this many chunks.
 const MAX_PAGE_CHUNKS = 100;
@@ -42,7 +44,7 @@ export interface RelayTarget {
   readonly isSafeToRepeat: boolean;
   /** Whether a shutdown may end its stream as a success, since its client then resumes. */
   readonly isFeed: boolean;
-  /** For a unary call whose client sets no deadline. */
+  /** The deadline of a unary call whose client sets none. */
   readonly timeoutMs: number;
   /** If true, `timeoutMs` also replaces a client's longer deadline. */
   readonly isTimeoutConfigured: boolean;
@@ -94,7 +96,8 @@ async function call(
   const type = PROTOCOL_TYPES.find((one) => one.test(requestType)) ?? UNARY_CONNECT_TYPE;
   const { deadline } = context;
   const policy = { context, deadline, mayRepeat: isSafeToRepeat && streaming !== "both" };
-  // One message is held whole, so that it can go to another replica if the first is down.
+  // A single request message is buffered, so that it can be sent to another replica if the first is
+  // down.
   const body =
     streaming === "both" ? bodyChunks(exchange) : await readWholeBody(exchange, FRAME_HEADER_BYTES);
 

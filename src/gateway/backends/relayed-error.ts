@@ -10,9 +10,12 @@ import type { WholeReply } from "../../kit/remote/send-unary.js";
 import { asRefusal } from "../../kit/rpc/refusal.js";
 import { FRAME_HEADER_BYTES } from "../../kit/rpc/wire.js";
 
-/* The failure in a reply that passes through, for the gateway's own log line, metric and span. */
+/*
+ * These functions find the error in a relayed reply, for the gateway's own log line, metric and
+ * span.
+ */
 
-// How Connect says that it cannot read a request. Its code for that is `internal`.
+// Connect's error messages for a request that it cannot parse. It gives them the code `internal`.
 const UNREADABLE = /^(parse binary|protocol error|received compressed envelope)/;
 
 export function errorInWhole(reply: WholeReply): DomainError | undefined {
@@ -52,7 +55,9 @@ function readOrSkip(read: () => DomainError | undefined): DomainError | undefine
   }
 }
 
-/** A client's malformed bytes are no bug, so they must not reach the error log or an alert. */
+/**
+ * A malformed request is the client's error, so it must not be logged as a bug or trigger an alert.
+ */
 function blameClientIfUnreadable(error: DomainError | undefined): DomainError | undefined {
   const original = error?.original;
   return original && UNREADABLE.test(original.rawMessage) ? asRefusal(original) : error;

@@ -11,25 +11,28 @@ import {
 } from "../../kit/remote/remote-api.js";
 import type { Route } from "../../kit/rest/routes/route.js";
 
-/** A service whose proto the gateway is handed. `OrderService` is found at ORDER_SERVICE_URL. */
+/**
+ * A service whose proto is compiled into the gateway. The URL of `OrderService` is in
+ * ORDER_SERVICE_URL.
+ */
 export interface KnownService<Service extends DescService = DescService> {
   readonly service: Service;
   /** The deadline of each unary call, unless BACKEND_TIMEOUT_MS is set. */
   readonly deadlineMs?: number;
-  /** Stands between the REST routes and the service's client, to batch their calls. */
+  /** Wraps the service's client for the REST routes, for example to batch their calls. */
   wrap?(client: Client<Service>): object;
 }
 
-/** A service that the gateway serves, and the way to its replicas. */
+/** A service that the gateway serves, with its clients and its replicas. */
 export interface Served {
   readonly service: DescService;
   /** Its REST routes, without the hidden and the skipped ones. */
   readonly routes: readonly Route[];
   /** The same, and the routes that were skipped because of a collision. */
   readonly declaredRoutes: readonly Route[];
-  /** For the REST routes. */
+  /** The client that REST routes and public RPC use. */
   readonly api: object;
-  /** For RPC clients whose protocol the back end does not speak. */
+  /** The client for internal RPCs in a protocol that the back end does not speak. */
   readonly client: object;
   readonly endpoints: readonly Endpoint[];
   /** False if it speaks Connect and gRPC-Web too, as twotier's own services do. */
@@ -47,11 +50,13 @@ export interface Placement {
   readonly declaredRoutes?: readonly Route[];
   readonly endpoints: readonly Endpoint[];
   readonly isGrpcOnly: boolean;
-  /** During a release, some URLs may lack a method. Without this, all have each. */
+  /**
+   * Whether a URL may get calls to a method. During a release some may not. The default is true.
+   */
   has?(endpoint: Endpoint, method: DescMethod): boolean;
 }
 
-/** What applies to the calls to every back end. */
+/** The settings that apply to the calls to every back end. */
 export interface CallSettings {
   readonly tracer: Tracer | undefined;
   readonly timeoutMs: number | undefined;

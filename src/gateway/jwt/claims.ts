@@ -2,8 +2,8 @@ import type { JWTPayload } from "jose";
 import { EVERY_SCOPE } from "../../kit/core/auth.js";
 
 /**
- * A claim, with dots for nested ones. A name may hold dots itself, as `https://example.com/roles`
- * does, so each dot is tried both ways.
+ * Returns the claim at a path, in which dots lead into nested claims. A name may contain dots
+ * itself, as `https://example.com/roles` does, so each dot is tried both ways.
  */
 export function claimAt(holder: unknown, path: string): unknown {
   if (typeof holder !== "object" || holder === null) return undefined;
@@ -15,15 +15,16 @@ export function claimAt(holder: unknown, path: string): unknown {
     .find((value) => value !== undefined);
 }
 
-/** The claims that the token has among `paths`, each under its path. */
+/** Returns the token's claims that `paths` names. Each is keyed by its path. */
 export function pickClaims(payload: JWTPayload, paths: readonly string[]): Record<string, unknown> {
   const entries = paths.map((path) => [path, claimAt(payload, path)]);
   return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
 }
 
 /**
- * The scopes in all of `claims`, or else in `scope` or `scp`. Each is one string or a list. Only
- * those that start with `prefix` count, and it is removed. A token cannot have the wildcard.
+ * Returns the scopes in the named claims, or by default in `scope` or `scp`. Each claim is a string
+ * or a list. Only scopes that start with `prefix` count, and the prefix is removed. A `*` is
+ * ignored, because only an API key may have the wildcard.
  */
 export function scopesIn(
   payload: JWTPayload,
@@ -48,7 +49,7 @@ export function subjectOf({ sub }: JWTPayload): string | undefined {
 /** Names the token's holder. A machine's token may have a `client_id` and no `sub`. */
 export function principalOf({ sub, client_id: clientId }: JWTPayload): string | undefined {
   if (isName(sub)) return `jwt:${encode(sub)}`;
-  // Encoding leaves no colon in a subject, so no subject can pass for a client.
+  // An encoded subject has no colon, so it can never equal a client's principal.
   return isName(clientId) ? `jwt:client:${encode(clientId)}` : undefined;
 }
 

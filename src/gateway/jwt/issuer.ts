@@ -10,7 +10,10 @@ export function keysAt(url: string): KeySource {
   return () => fetchJson<JSONWebKeySet>(url, "the key set");
 }
 
-/** The keys that the issuer's OpenID discovery document points to. */
+/**
+ * Fetches the keys from the URL in the issuer's OpenID discovery document. If discovery fails
+ * later, the last known URL is used.
+ */
 export function discoveredKeys(issuer: string): KeySource {
   let url: string | undefined;
   let askedAt = Number.NEGATIVE_INFINITY;
@@ -35,7 +38,7 @@ async function discover(issuer: string): Promise<string> {
   if (document?.issuer !== issuer)
     throw new Error(`${what} is for the issuer ${JSON.stringify(document?.issuer)}`);
   const url = document.jwks_uri;
-  // Keys that came in cleartext would undo the issuer's TLS.
+  // Keys that are fetched without TLS could be replaced on the way.
   const schemes = issuer.startsWith("https:") ? /^https:\/\// : /^https?:\/\//;
   if (typeof url !== "string" || !schemes.test(url))
     throw new Error(`${what} has no jwks_uri, or one that is not https://`);

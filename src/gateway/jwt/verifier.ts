@@ -10,12 +10,13 @@ import { discoveredKeys, type KeySource, keysAt } from "./issuer.js";
 import { createKeySet } from "./key-set.js";
 import { jwtSettings } from "./settings.js";
 
-// Asymmetric only: with a shared-secret algorithm, the public key itself could sign a token.
+// Only asymmetric algorithms are allowed. With a shared-secret algorithm, anyone could sign a token
+// with the public key.
 const ALGORITHMS = ["RS", "PS", "ES"]
   .flatMap((family) => [256, 384, 512].map((bits) => family + bits))
   .concat("EdDSA", "Ed25519");
 
-/** Gives undefined if the settings name no issuer. */
+/** Returns the verifier for JWTs, or undefined if the settings name no issuer. */
 export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verifier | undefined {
   const settings = readSettings(jwtSettings, env);
   const { JWT_ISSUER: issuer, JWT_AUDIENCE: audience, JWT_JWKS_URL: jwksUrl } = settings;
@@ -26,7 +27,7 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
     );
 
   const { JWT_AUDIENCE_CLAIM: audienceClaim, JWT_SCOPE_PREFIX: prefix = "" } = settings;
-  // An API has one `aud`. A claim such as `client_id` has a value for each client that is let in.
+  // An API has one audience. Another claim, such as `client_id`, may have a list of allowed values.
   const audiences: unknown[] = audienceClaim === "aud" ? [audience] : audience.split(/\s*,\s*/);
   const verifyToken = createKeySet(keySourceOf(issuer, jwksUrl), logger);
   const options = {

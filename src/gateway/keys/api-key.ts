@@ -1,6 +1,6 @@
 import { hash, randomBytes } from "node:crypto";
 
-/** What may change during a key's life. */
+/** The properties of a key that can be updated. */
 export interface KeyTerms {
   readonly scopes: readonly string[];
   /** Requests a minute, in place of the gateway's own limit. */
@@ -20,7 +20,7 @@ export interface ApiKey extends NewApiKey {
 }
 
 export interface ApiKeyStore {
-  /** False if the name is in use, or the key is known already. */
+  /** Returns false if the name is in use, or the same key is already stored. */
   add(key: NewApiKey): Promise<boolean>;
   /** Changes the terms that are given. False if no key of that name is in use. */
   update(name: string, terms: Partial<KeyTerms>): Promise<boolean>;

@@ -7,7 +7,7 @@ import { badCredential, type Credential, type Verifier } from "../access/credent
 import { type ApiKey, type ApiKeyStore, hashApiKey } from "./api-key.js";
 
 const RELOAD_MS = 1000;
-// A copy can be this old with a sound database, so readiness never asks for a newer one.
+// The cache can be this old while the database is healthy, so readiness never requires a newer one.
 const USUAL_AGE_MS = 3000;
 const MISS_SPACING_MS = 200;
 const STANDBY_CHECK_MS = 60_000;
@@ -16,14 +16,14 @@ const ON_STANDBY =
 
 export interface KeyRing {
   readonly verify: Verifier;
-  /** False once the database has been away for too long. */
+  /** False once the database has been down for so long that the cached keys cannot be used. */
   canVerify(): boolean;
   close(): void;
 }
 
 /**
- * Holds a copy of the key table, so that a request costs no query. A copy older than `maxStaleMs` is
- * not used, which bounds how long a revoked key can work.
+ * Caches the key table, so that a request needs no query. A cache that is older than `maxStaleMs`
+ * is not used, which limits how long a revoked key can work.
  */
 export async function openKeyRing(
   store: ApiKeyStore,
@@ -55,7 +55,10 @@ export async function openKeyRing(
     if (isOnStandby && !wasOnStandby) logger.warn({}, ON_STANDBY);
   }
 
-  /** Lets a key work the moment it is made. All misses share one reload, however many are sent. */
+  /**
+   * Reloads after a cache miss, so that a new key works at once. Concurrent misses share one
+   * reload.
+   */
   function reloadForMiss(): Promise<void> {
     nextReload ??= sleep(Math.max(0, triedAt + MISS_SPACING_MS - performance.now())).then(() => {
       nextReload = undefined;
@@ -71,7 +74,8 @@ export async function openKeyRing(
     const key = keys.get(hash);
     if (key === undefined) throw badCredential("the API key is unknown or revoked");
     if (!isInForce(key)) throw badCredential("the API key has expired");
-    // An open stream asks again later, so these look at the key as it is by then.
+    // An open stream calls `hasScope` and `isStillValid` later, so they read the latest copy of the
+    // key.
     return {
       auth: authOf(key),
       hasScope: (scope) => authOf(keys.get(hash) ?? key).hasScope(scope),
@@ -80,7 +84,7 @@ export async function openKeyRing(
     };
   }
 
-  // A failure here is reported by the next reload, and the ring stays closed until one works.
+  // The next reload logs a failure. API keys get 503 until a reload succeeds.
   await reloadAndCheckServer().catch(() => {});
   return {
     verify(token) {

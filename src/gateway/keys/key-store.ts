@@ -5,7 +5,8 @@ const SELECT_KEYS = `SELECT id, name, hash, scopes, rate_limit AS "rateLimit",
   created_at AS "createdAt", expires_at AS "expiresAt", revoked_at AS "revokedAt" FROM api_keys`;
 
 export function createApiKeyStore(database: Queryable): ApiKeyStore {
-  // A repeated command finds its work done, and must not say so before a standby has it.
+  // A retried command may change no row because its first attempt committed. It must not report
+  // that before a standby has the change.
   const changesARow = async (sql: string, values: unknown[]): Promise<boolean> =>
     (await database.query(`${sql} RETURNING 1`, values, { waitForReplication: "ifNoRows" }))
       .length > 0;

@@ -7,7 +7,10 @@ export type MethodAccess = { readonly scope: string } | "signed-in" | "anyone";
 /** A page is either for internal addresses, or "public": served with no check and no rate limit. */
 export type Access = MethodAccess | "internal" | "public";
 
-/** OAuth 2.0's scope token (RFC 6749, section 3.3), less the comma that separates a list of them. */
+/**
+ * Checks a scope against RFC 6749, section 3.3. A comma is not allowed either, because it separates
+ * scopes in lists.
+ */
 export function isWellFormedScope(text: string): boolean {
   return /^[\x21\x23-\x2b\x2d-\x5b\x5d-\x7e]{1,200}$/.test(text);
 }

@@ -3,7 +3,10 @@ import { readSettings } from "../core/settings.js";
 import { openTlsFiles, type TlsFiles } from "../os/tls-files.js";
 import { remoteSettings } from "./settings.js";
 
-/** The CA and the client certificate for `https://` back ends, if any is set. */
+/**
+ * Loads the CA and the client certificate for `https://` back ends. Returns undefined if none is
+ * set.
+ */
 export async function openBackendTls(
   env: NodeJS.ProcessEnv,
   logger: Logger,

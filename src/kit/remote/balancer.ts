@@ -5,7 +5,7 @@ import { NoAnswer, Refused, Reset } from "./no-answer.js";
 import type { Replica } from "./replica.js";
 
 const RETRIES = 2;
-// A replica that took this long to fail is hanging, and asking it again would only add to the wait.
+// A replica that took this long to fail is probably hanging, so a retry would only add to the wait.
 const RETRY_WITHIN_MS = 2000;
 const FIRST_PAUSE_MS = 30;
 const NONE: readonly Replica[] = [];
@@ -18,7 +18,7 @@ export interface CallPolicy {
   readonly mayRepeat: boolean;
 }
 
-/** Spreads calls over the replicas of some URLs in turn, and steps round those that fail. */
+/** Balances calls round-robin over the replicas of some URLs, and skips replicas that fail. */
 export class Balancer {
   readonly #endpoints: readonly Endpoint[];
   #next = 0;
@@ -36,8 +36,9 @@ export class Balancer {
   }
 
   /**
-   * Runs `attempt` until a replica answers. It resolves for any answer, be that an error, and
-   * rejects with NoAnswer for none. Any other rejection says nothing of the replica's health.
+   * Runs `attempt` on one replica after another until one answers. `attempt` must resolve for any
+   * answer, even an error, and reject with NoAnswer if there was none. Any other rejection ends the
+   * call and does not affect the circuit breaker.
    */
   async call<Answer>(
     { context, deadline = Number.POSITIVE_INFINITY, mayRepeat }: CallPolicy,
@@ -65,7 +66,8 @@ export class Balancer {
       } catch (error) {
         if (context.cancellation !== undefined) throw context.cancellation;
         if (!(error instanceof NoAnswer)) throw error;
-        // A healthy server that renews a connection refuses all that is on its way, once.
+        // A healthy server that closes a connection refuses the calls that are in flight, so the
+        // first refusal is not a failure.
         const isRenewal = error instanceof Refused && failure === undefined;
         if (!isRenewal && !(error instanceof Reset)) replica.breaker.recordFailure(error);
         const mayRetry = error.wasUnread || (mayRepeat && repeats++ < RETRIES);
@@ -80,11 +82,11 @@ export class Balancer {
     const { replicas } = this;
     return (
       this.#nextOf(replicas, tried, isServingAndAdmits) ??
-      // One that is draining, or lacks its database, still gives a better answer than none.
+      // A replica that is draining or has lost its database is still better than none.
       this.#nextOf(replicas, tried, admits) ??
-      // In a rolling restart the replica that was down may be back before its next trial is due,
-      // and a closed port fails at once.
-      (replicas.length > 1 ? this.#nextOf(replicas, tried, hadClosedPort) : undefined)
+      // In a rolling restart, a replica may be back before its breaker allows the next trial.
+      // Trying it is cheap, because a closed port fails at once.
+      (replicas.length > 1 ? this.#nextOf(replicas, tried, refusedConnection) : undefined)
     );
   }
 
@@ -106,4 +108,4 @@ export class Balancer {
 
 const admits = (replica: Replica): boolean => replica.breaker.admit();
 const isServingAndAdmits = (replica: Replica): boolean => replica.isServing && admits(replica);
-const hadClosedPort = (replica: Replica): boolean => replica.breaker.lastMetClosedPort;
+const refusedConnection = (replica: Replica): boolean => replica.breaker.wasConnectionRefused;

@@ -5,12 +5,12 @@ const FAILURES_TO_OPEN = 5;
 const TRIAL_EVERY_MS = 1000;
 
 /**
- * A circuit breaker. While it is open it lets one trial call through each second. It does not wait
- * for a trial's outcome, so a slow one holds up nobody, and one that is abandoned changes nothing.
+ * A circuit breaker. While it is open, it lets one trial call through each second. It does not wait
+ * for a trial's outcome, so a slow or cancelled trial does not delay the next one.
  */
 export class Breaker {
-  /** Whether the last failure was that nothing listened at the port. */
-  lastMetClosedPort: boolean = false;
+  /** Whether the last failure was a refused connection (ECONNREFUSED). */
+  wasConnectionRefused: boolean = false;
   readonly #onChange: (isOpen: boolean) => void;
   #failures = 0;
   #nextTrialAt = 0;
@@ -23,7 +23,9 @@ export class Breaker {
     return this.#failures >= FAILURES_TO_OPEN;
   }
 
-  /** Whether a call may go now. While the breaker is open, a yes uses up this second's trial. */
+  /**
+   * Whether a call may be sent now. While the breaker is open, true uses up this second's trial.
+   */
   admit(): boolean {
     if (!this.isOpen) return true;
     if (performance.now() < this.#nextTrialAt) return false;
@@ -37,7 +39,7 @@ export class Breaker {
   }
 
   recordFailure(failure: NoAnswer): void {
-    this.lastMetClosedPort = causeOf(failure).includes("ECONNREFUSED");
+    this.wasConnectionRefused = causeOf(failure).includes("ECONNREFUSED");
     this.#failures += 1;
     if (this.#failures !== FAILURES_TO_OPEN) return;
     this.#nextTrialAt = performance.now() + TRIAL_EVERY_MS;

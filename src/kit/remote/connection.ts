@@ -9,19 +9,21 @@ import { NoAnswer } from "./no-answer.js";
 const PROBE_EVERY_MS = 2000;
 // Two silent intervals, so that a pause of our own event loop does not count against the peer.
 const SILENT_INTERVALS = 2;
-// A Node server takes 1000 quick resets for an attack and drops the connection, other calls included.
+// A Node server treats 1000 quick resets as an attack and drops the connection with all its calls,
+// so a connection is replaced before that.
 const RESETS_PER_SESSION = 500;
-// Until a server names its limit on open calls. HTTP/2 advises no less, and many servers have just that.
+// The assumed limit on concurrent streams until the server sends its own. HTTP/2 recommends at
+// least 100, and many servers use exactly that.
 const USUAL_CALL_LIMIT = 100;
 
 /** An HTTP/2 connection to a back end. It is opened on demand, and again whenever it is lost. */
 export interface BackendConnection {
   /**
-   * A streaming call has a signal, which resets it. The stream's `close` would first end the body,
-   * as if that were whole.
+   * Starts a call. A streaming call passes a signal, which resets the stream. The stream's own
+   * `close` would first end the request body, and the server would take it as complete.
    */
   request(headers: OutgoingHttpHeaders, signal?: AbortSignal): ClientHttp2Stream;
-  /** Lets the open calls finish and then closes. A later call dials anew. */
+  /** Closes the connection once its open calls have finished. A later call opens a new one. */
   retire(): void;
 }
 
@@ -50,7 +52,7 @@ function manage(session: ClientHttp2Session): Session {
   session.on("error", () => {});
   session.on("remoteSettings", ({ maxConcurrentStreams }) => {
     callLimit = maxConcurrentStreams ?? callLimit;
-    retireIfCrowded();
+    retireIfFullOfStreams();
   });
   dropWhenSilent(session);
 
@@ -65,15 +67,18 @@ function manage(session: ClientHttp2Session): Session {
     if (isRetired || resets >= RESETS_PER_SESSION) retire();
   }
 
-  /** Calls over the server's limit wait for a place, which a streaming call may never give up. */
-  function retireIfCrowded(): void {
+  /**
+   * Calls over the server's stream limit are queued, and a streaming call may never end. So new
+   * calls use a new connection once streams take up half of the limit.
+   */
+  function retireIfFullOfStreams(): void {
     if (streamingCalls > callLimit / 2) retire();
   }
 
   function countStreaming(stream: ClientHttp2Stream): void {
     streamingCalls += 1;
     stream.on("close", () => (streamingCalls -= 1));
-    retireIfCrowded();
+    retireIfFullOfStreams();
   }
 
   return {
@@ -86,7 +91,7 @@ function manage(session: ClientHttp2Session): Session {
         if (signal !== undefined) countStreaming(stream);
         return stream.on("close", onCallClosed);
       } catch (error) {
-        // A header that cannot be sent is our fault, and says nothing of the back end.
+        // An invalid header is a bug on this side, so it does not count against the back end.
         if (error instanceof TypeError) throw error;
         retire();
         throw new NoAnswer(error, { wasUnread: true });
@@ -96,9 +101,9 @@ function manage(session: ClientHttp2Session): Session {
 }
 
 /**
- * A frozen or unplugged peer closes nothing, so its calls would wait long and its streams for ever.
- * The probe is an empty SETTINGS frame, which a peer must acknowledge. PING would not do: gRPC
- * servers hang up on a client that pings more than once in five minutes.
+ * Destroys a connection whose peer has gone silent. A frozen or unplugged peer does not close it,
+ * so its calls would hang. The probe is an empty SETTINGS frame, which a peer must acknowledge.
+ * PING would not do: gRPC servers hang up on a client that pings more than once in five minutes.
  */
 function dropWhenSilent(session: ClientHttp2Session): void {
   let heard = 0;

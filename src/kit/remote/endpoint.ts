@@ -13,10 +13,11 @@ import { Replica } from "./replica.js";
 
 const CHECK_EVERY_MS = 1000;
 const LOOK_UP_EVERY_MS = 2000;
-// One larger header is fatal to Node's whole connection. A server that is told so fails only that call.
+// A header over Node's limit destroys the whole connection. A server that has been told the limit
+// fails only that call.
 const MAX_HEADER_BYTES = 64 * 1024;
 
-/** What all of a process's calls to other services share. */
+/** The options that all of a process's connections to other services share. */
 export interface Dialing {
   readonly tls?: TlsFiles;
   readonly logger: Logger;
@@ -29,11 +30,14 @@ export interface Endpoint {
   readonly origin: string;
   /** Never empty. It is a new array after each change. */
   readonly replicas: readonly Replica[];
-  /** Says that other URLs can take its calls, which makes its health worth checking. */
+  /** Turns on health checks for a single replica, because other URLs can take its calls. */
   markAsOneOfSeveral(): void;
 }
 
-/** `backend` names it in the log. A closed connection may mean that the back end has restarted. */
+/**
+ * Opens a URL, and keeps its DNS addresses and their health up to date. `backend` is its name in
+ * the log. `onConnectionClosed` is a hint that the back end may have restarted.
+ */
 export function openEndpoint(
   url: string,
   backend: string,
@@ -52,7 +56,7 @@ export function openEndpoint(
       settings: { maxHeaderListSize: MAX_HEADER_BYTES },
       // Each header counts as 32 bytes more than its text, so the limit in bytes is reached first.
       maxHeaderListPairs: MAX_HEADER_BYTES / 32,
-      // The URL keeps its name, which the certificate is checked against.
+      // Only the DNS lookup is replaced, so the certificate is still checked against the host name.
       ...(address !== hostname && { lookup: lookUpAs(address) }),
       ...(protocol === "https:" && tls?.current),
     });
@@ -71,7 +75,7 @@ export function openEndpoint(
     return new Replica(() => dial(address), breaker, serverAttributesOf(new URL(url)));
   }
 
-  // Until the first look-up has answered, the name itself is dialled.
+  // Until the first DNS lookup has finished, connections use the host name.
   let byAddress = new Map([[hostname, replicaAt(hostname)]]);
   const endpoint = {
     origin,
@@ -109,7 +113,7 @@ export function openEndpoint(
   });
   onStop(repeat({ name: "checking health", everyMs: CHECK_EVERY_MS, logger, run: checkReplicas }));
   if (isIP(stripBrackets(hostname)) === 0) {
-    // The next look-up logs the failure, if it lasts.
+    // If the failure persists, the next lookup logs it.
     lookUp().catch(() => {});
     const name = `looking up ${hostname}`;
     onStop(repeat({ name, everyMs: LOOK_UP_EVERY_MS, logger, run: lookUp }));

@@ -12,7 +12,9 @@ export function requireGrpc(reply: StreamingReply): StreamingReply | DomainError
   return errorInOtherReply(reply.headers);
 }
 
-/** The messages of a gRPC reply. It throws unless the back end ended the reply with success. */
+/**
+ * Yields the messages of a gRPC reply. It throws unless the back end ended the reply with success.
+ */
 export async function* messagesOf(reply: StreamingReply): AsyncIterable<Uint8Array> {
   try {
     for await (const { flags, data } of framesOf(reply)) yield grpcMessageOf(flags, data);
@@ -25,7 +27,7 @@ export async function* messagesOf(reply: StreamingReply): AsyncIterable<Uint8Arr
   }
 }
 
-/** The whole frames of a reply, which gRPC, gRPC-Web and Connect streams all consist of. */
+/** Yields the frames of a reply. gRPC, gRPC-Web and Connect streams all use the same framing. */
 export async function* framesOf(reply: StreamingReply): AsyncIterable<EnvelopedMessage> {
   try {
     yield* transformSplitEnvelope(MAX_REPLY_BYTES)(reply.body);

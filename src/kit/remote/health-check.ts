@@ -14,7 +14,7 @@ const TIMEOUT_MS = 1000;
 // An empty message asks about the server as a whole.
 const QUESTION = grpc.bodyOf(new Uint8Array());
 
-/** Asks `grpc.health.v1.Health`. A server that answers that it has no such service counts as serving. */
+/** Calls `grpc.health.v1.Health/Check`. A server that does not implement it counts as serving. */
 export async function checkHealth(replica: Replica): Promise<boolean> {
   const headers = grpc.headersOf(pathOf(Health.method.check), TIMEOUT_MS);
   const call = { headers, context: new RequestContext(""), deadline: Date.now() + TIMEOUT_MS };

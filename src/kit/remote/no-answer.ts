@@ -10,8 +10,9 @@ interface NoAnswerOptions {
 }
 
 /**
- * This process got no answer from a back end. A back end that passes such an error on has answered:
- * it arrives as a plain DomainError, and counts against no circuit breaker.
+ * This process got no answer from a back end. If a back end reports this about a service of its
+ * own, it has answered: the error arrives as a plain DomainError, and does not count against a
+ * circuit breaker.
  */
 export class NoAnswer extends DomainError {
   /** The back end is known not to have run the call, so any call may be sent again. */
@@ -24,7 +25,10 @@ export class NoAnswer extends DomainError {
   }
 }
 
-/** The back end turned the call away unread, as it does on a connection that it is closing. */
+/**
+ * The back end refused the stream without reading it, as it does on a connection that it is
+ * closing.
+ */
 export class Refused extends NoAnswer {
   constructor(cause: unknown) {
     super(cause, { wasUnread: true });
@@ -32,7 +36,8 @@ export class Refused extends NoAnswer {
 }
 
 /**
- * One call was reset, and its connection lives on. The request itself can cause that, with malformed
- * headers or an error too long to send, so it says nothing of the back end's health.
+ * One stream was reset, and its connection is still open. The request itself can cause that, with
+ * malformed headers or an error that is too long to send. So it does not count against the circuit
+ * breaker.
  */
 export class Reset extends NoAnswer {}

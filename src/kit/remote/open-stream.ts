@@ -8,9 +8,9 @@ import { type OutgoingCall, whyBrokenOff } from "./send-unary.js";
 /** A reply that has begun. */
 export interface StreamingReply {
   readonly headers: IncomingHttpHeaders;
-  /** Whether the headers were all of it. */
+  /** Whether the reply ended with its headers. */
   readonly isEmpty: boolean;
-  /** It ends without an error even if the reply broke off. */
+  /** The body ends without an error even if the reply was cut off, so check the trailers. */
   readonly body: Readable;
   /** Set by the time that the body has ended, if there are any. */
   readonly trailers: IncomingHttpHeaders | undefined;
@@ -39,7 +39,7 @@ export function openStream(
 
     function explain(): unknown {
       const error = call.context.cancellation ?? ownFailure ?? whyBrokenOff(stream, call, failure);
-      // What was taken from a stream of requests cannot be sent again.
+      // Messages that were already read from a request stream cannot be sent again.
       const mustNotResend = hasTakenInput && error instanceof NoAnswer && error.wasUnread;
       return mustNotResend ? new NoAnswer(error.cause) : error;
     }
@@ -83,7 +83,10 @@ export function openStream(
   });
 }
 
-/** If the source fails, the stream is left unended, so the back end never takes a part for the whole. */
+/**
+ * Writes the chunks to the stream. If the source fails, the stream is not ended, so the back end
+ * cannot mistake a partial request for a complete one.
+ */
 async function pump(
   chunks: AsyncIterable<Uint8Array>,
   stream: ClientHttp2Stream,

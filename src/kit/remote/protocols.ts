@@ -12,7 +12,8 @@ import { NoAnswer } from "./no-answer.js";
 import { MAX_REPLY_BYTES, replyTooLarge, type WholeReply } from "./send-unary.js";
 
 const MAX_TIMEOUT_DIGITS = 99_999_999;
-// A service's refusal of this process, which the client whose request it is can do nothing about.
+// These errors mean that TLS between this process and the service is misconfigured. The original
+// client cannot fix that, so it gets a 503.
 const SET_UP_FAULTS = ["TLS_REQUIRED", "CLIENT_CERTIFICATE_REQUIRED"];
 const GRPC_TYPE = /^application\/grpc(\+proto)?\s*(;|$)/i;
 const CONNECT_TYPE = /^application\/proto\s*(;|$)/i;
@@ -34,7 +35,7 @@ export interface Protocol {
   read(reply: WholeReply): Uint8Array | DomainError;
 }
 
-/** What every back end speaks. */
+/** gRPC, which every back end supports. */
 export const grpc: Protocol = {
   system: "grpc",
   headersOf: (path, timeoutMs) => ({
@@ -56,7 +57,10 @@ export const grpc: Protocol = {
   },
 };
 
-/** For back ends that are known to be twotier's. It has no trailers, which makes a call cheaper. */
+/**
+ * Connect, for back ends that are known to be twotier's own. It has no trailers, which makes a call
+ * cheaper.
+ */
 export const connect: Protocol = {
   system: "connectrpc",
   headersOf: (path, timeoutMs) => ({
@@ -126,7 +130,7 @@ export function grpcErrorOf(block: IncomingHttpHeaders): DomainError | undefined
     error = new ConnectError(found?.rawMessage ?? "", code);
     error.details = found?.details ?? [];
   } catch {
-    // gRPC's rule for a message that does not decode is to show it as it came.
+    // If the message does not decode, gRPC's rule is to show it unchanged.
   }
   return answerOf(error);
 }

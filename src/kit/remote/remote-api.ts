@@ -22,7 +22,9 @@ import { grpc, notOneMessage, type Protocol } from "./protocols.js";
 import { isSafeToRepeat, repeatRuleOf } from "./repeatable.js";
 import { sendUnary } from "./send-unary.js";
 
-/** Under the 30 s within which the calling process must reply itself. */
+/**
+ * The default deadline. It is below the 30 s in which the calling process must send its own reply.
+ */
 export const DEFAULT_TIMEOUT_MS = 28_000;
 
 /** Which headers go from a request to the service that it calls, and from that reply to its own. */
@@ -44,7 +46,10 @@ export interface RemoteOptions {
   readonly tracer: Tracer | undefined;
 }
 
-/** A service's Api, served by its replicas. It throws the DomainErrors that the service threw. */
+/**
+ * Returns a client that calls a service's replicas. It throws the DomainErrors that the service
+ * threw.
+ */
 export function createRemoteApi<Service extends DescService>(
   service: Service,
   options: RemoteOptions,
@@ -84,7 +89,9 @@ function unary(method: DescMethod, options: RemoteOptions): UnaryOperation {
   return (request, context) => traceRpc(tracer, traced, () => call(request, context));
 }
 
-/** Only the opening is retried. A stream that breaks later is resumed by its client. */
+/**
+ * A stream is retried only until its reply begins. If it breaks later, the client has to resume it.
+ */
 function stream(method: DescMethod, options: RemoteOptions): StreamOperation {
   const { balancerOf, tracer, headerRules } = options;
   const balancer = balancerOf(method);

@@ -3,14 +3,14 @@ import type { Attributes } from "@opentelemetry/api";
 import type { Breaker } from "./breaker.js";
 import { type BackendConnection, createConnection } from "./connection.js";
 
-// Several, so that calls also spread over whatever shares one address: the processes of a host, or
-// the pods behind a balancer of connections.
+// Several connections spread the calls over the servers that share one address, such as a host's
+// worker processes or the pods behind a TCP load balancer.
 const CONNECTIONS = 4;
 
 /** One address of a back end. */
 export class Replica {
   readonly breaker: Breaker;
-  /** Says where it is, in the span of a call to it. */
+  /** The server's address, as attributes for the span of a call. */
   readonly spanAttributes: Attributes;
   /** False while its health check fails or says that it is not serving, as it does when draining. */
   isServing: boolean = true;

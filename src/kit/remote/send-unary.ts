@@ -12,7 +12,8 @@ import type { Replica } from "./replica.js";
 /** The limit on one message from a back end. */
 export const MAX_REPLY_BYTES: number = 32 * 1024 * 1024;
 
-// Lets the back end report the deadline itself, so that our own timer means it is not answering.
+// This gives the back end time to report the deadline itself. If our own timer fires, the back end
+// is not answering.
 const DEADLINE_GRACE_MS = 500;
 
 export interface OutgoingCall {
@@ -24,13 +25,16 @@ export interface OutgoingCall {
 
 export interface WholeReply {
   readonly headers: IncomingHttpHeaders;
-  /** Whether the headers were all of it. */
+  /** Whether the reply ended with its headers. */
   readonly isEmpty: boolean;
   readonly body: Buffer;
   readonly trailers: IncomingHttpHeaders | undefined;
 }
 
-/** Sends one request and reads its whole reply. It uses no signal, which is costly to make for each call. */
+/**
+ * Sends one request and reads its whole reply. It uses no AbortSignal, because creating one for
+ * each call is slow.
+ */
 export function sendUnary(
   replica: Replica,
   call: OutgoingCall & { readonly deadline: number },
@@ -96,12 +100,15 @@ export function whyBrokenOff(
   // A pending stream never had a connection.
   if (stream.pending) return new NoAnswer(cause, { wasUnread: true });
   if (stream.rstCode === constants.NGHTTP2_REFUSED_STREAM) return new Refused(cause);
-  // Some gRPC servers report a deadline with nothing but a reset. Clocks round, hence the margin.
+  // Some gRPC servers report a deadline only by resetting the stream. The 2 ms allow for rounding.
   if (Date.now() + 2 >= deadline) return deadlineExceeded();
   return cause.code === "ERR_HTTP2_STREAM_ERROR" ? new Reset(cause) : new NoAnswer(cause);
 }
 
-/** A URL with the wrong scheme or port gives "Protocol error", or a line of OpenSSL's source locations. */
+/**
+ * Replaces Node's errors for a URL with the wrong scheme or port, which are "Protocol error" or a
+ * line of OpenSSL's source locations.
+ */
 function inPlainWords(failure: Error): NodeJS.ErrnoException {
   const { code, message, reason } = (failure.cause ?? failure) as Error & Record<string, unknown>;
   if (code === "ERR_HTTP2_ERROR" && message === "Protocol error")

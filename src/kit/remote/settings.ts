@@ -16,7 +16,7 @@ export const serviceUrl: SettingType<string> = url("http", "https");
 
 const urlList = listOf("URLs", (item) => serviceUrl.parse(item) !== undefined);
 
-/** What the setting that says where a service is takes. */
+/** The type of a service's URL setting: one URL, or a list of replicas. */
 export const serviceUrls: SettingType<string[]> = {
   takes: `${serviceUrl.takes}, or a comma-separated list of them`,
   parse(value) {
@@ -25,7 +25,7 @@ export const serviceUrls: SettingType<string[]> = {
   },
 };
 
-/** The name of that setting: `ORDER_SERVICE_URL` for `shop.v1.OrderService`. */
+/** Returns the name of a service's URL setting: `ORDER_SERVICE_URL` for `shop.v1.OrderService`. */
 export function urlSettingOf({ name }: DescService): string {
   const words = name.replace(/Service$/, "").replace(/(?<=[a-z\d])(?=[A-Z])/g, "_");
   return `${words.toUpperCase()}_SERVICE_URL`;

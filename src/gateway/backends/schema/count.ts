@@ -13,8 +13,9 @@ const LIMIT_OF_TYPE: Readonly<Record<string, Limit>> = {
 };
 
 /**
- * Returns a function that adds an encoded message to a running count, and throws at a limit. Two
- * bytes on the wire can become an object of hundreds, so this must run before the decoding.
+ * Returns a function that counts the parts of encoded messages, and throws when a total passes its
+ * limit. Two bytes on the wire can decode to an object of hundreds of bytes, so this must run
+ * before decoding.
  */
 export function createCounter(): (type: DescMessage, bytes: Uint8Array) => void {
   const counts = new Map<Limit, number>();

@@ -9,7 +9,7 @@ import { BadSchema, checkLimit } from "./limits.js";
 const TIME_LIMIT_MS = 5000;
 const CHARACTERS_PER_USE = 200;
 const ENUM_VALUES_PER_USE = 10;
-// As many of a request's nested messages as the OpenAPI document could spell out.
+// The OpenAPI document expands at most this many nested messages of a request.
 const NESTED_PER_ROUTE = 200;
 
 /**
@@ -53,7 +53,10 @@ function weightOf(field: DescField): number {
   return 1 + characters / CHARACTERS_PER_USE + values / ENUM_VALUES_PER_USE;
 }
 
-/** For what the counts do not foresee. Only `vm` can stop code that never yields. */
+/**
+ * Runs synchronous work with a timeout, for costs that the limits miss. Only `vm` can interrupt
+ * code that never yields.
+ */
 export function withinTimeLimit<Result>(work: () => Result, ms: number = TIME_LIMIT_MS): Result {
   try {
     return runInNewContext("work()", { work }, { timeout: ms });

@@ -79,8 +79,8 @@ async function reflectOn(
 }
 
 /**
- * Takes one answer to each question, so a server that talks on is not listened to. The two versions
- * of reflection differ in name only, so v1's messages serve for both.
+ * Sends the questions and reads one answer to each. Any further answers are ignored. The two
+ * versions of reflection differ only in name, so v1's messages work for both.
  */
 async function* ask(
   replica: Replica,

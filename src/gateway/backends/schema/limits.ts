@@ -6,15 +6,15 @@ import {
 } from "@bufbuild/protobuf/wkt";
 import { causeOf } from "../../../kit/core/errors.js";
 
-/** Why a back end's schema is not served. The message goes to the log. */
+/** The reason why a back end's schema is rejected. The message is logged. */
 export class BadSchema extends Error {}
 
 /** A cause quotes the schema, so it is cut to this length for the log. */
 export const MAX_CAUSE_LENGTH = 500;
 
 /**
- * A schema is read on the thread that serves requests, and stays in memory. These keep one back end
- * from stalling the others.
+ * A schema is read on the thread that serves requests, and stays in memory. These limits keep one
+ * back end's schema from slowing down requests to the others.
  */
 export const LIMITS = {
   bytes: 4 * 1024 * 1024,

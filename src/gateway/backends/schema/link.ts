@@ -9,7 +9,7 @@ import { repair } from "./repair.js";
 
 type File = wkt.FileDescriptorProto;
 
-/** What a back end says of itself, not yet checked. */
+/** A back end's schema as it was read, before any check. */
 export interface RawSchema {
   /** Encoded FileDescriptorProtos. */
   readonly files: readonly Uint8Array[];
@@ -19,10 +19,10 @@ export interface RawSchema {
   readonly areNamesListed?: boolean;
 }
 
-// They describe one server, and the gateway has its own.
+// These services describe a single server, so the gateway does not relay them.
 const INFRASTRUCTURE = /^grpc\.(reflection|health|channelz)\./;
 
-/** For a back end that imports these and does not hand them out. */
+/** These files are used when a back end imports them and does not supply them. */
 const standardFiles = new Map(
   withImports([
     file_google_api_annotations,
@@ -43,13 +43,16 @@ export interface LinkedService {
 
 export interface Linked {
   readonly services: readonly LinkedService[];
-  /** The names of the services of a descriptor set that were taken for mere imports. */
+  /** The names of the services that a descriptor set only imports, and that are not served. */
   readonly leftOut: readonly string[];
   /** The names of the services that reflection lists and has no descriptor for. */
   readonly undescribed: readonly string[];
 }
 
-/** The services of a schema. It throws if the schema is too large, or does not hold together. */
+/**
+ * Links a schema's files and returns its services. It throws if the schema is too large or is
+ * inconsistent.
+ */
 export function link({ files: encoded, serviceNames, areNamesListed }: RawSchema): Linked {
   const count = createCounter();
   for (const bytes of encoded) count(wkt.FileDescriptorProtoSchema, bytes);
@@ -60,8 +63,8 @@ export function link({ files: encoded, serviceNames, areNamesListed }: RawSchema
       const standard = files.has(name) ? undefined : standardFiles.get(name);
       if (standard !== undefined) files.set(name, clone(wkt.FileDescriptorProtoSchema, standard));
     }
-    // Go programs often cannot hand out an import that only declares options. If a type is
-    // missing too, the registry says so.
+    // Go servers often cannot supply an import that only declares options, so missing imports are
+    // dropped. If that leaves a type undefined, the registry throws.
     file.dependency = file.dependency.filter((name) => files.has(name));
     file.publicDependency = [];
     file.weakDependency = [];
@@ -102,8 +105,9 @@ function importsFirst(files: ReadonlyMap<string, File>): File[] {
 }
 
 /**
- * Importing a service is not serving it, so a set's own packages are those of the files that
- * nothing imports. If these have no service, they are an index of the files that do.
+ * Returns the files whose services a descriptor set is meant to serve. Those are the packages of
+ * the files that nothing imports. If they have no service, they only list other files, and all
+ * files other than Google's count.
  */
 function ownFilesOf(files: readonly File[], imported: ReadonlySet<string>): File[] {
   const roots = files.filter(({ name }) => !imported.has(name));

@@ -27,7 +27,10 @@ export function repair(files: readonly FileDescriptorProto[]): void {
 
   for (const file of files) {
     const imports = new Set(file.dependency);
-    /** Looks outwards from a scope, as protoc does. A name that is not found is left to the linker. */
+    /**
+     * Resolves a name from the innermost scope outwards, as protoc does. If the name is not found,
+     * the linker reports it later.
+     */
     const resolve = (name: string, scope: string): string => {
       const fullName = name.startsWith(".") ? name : `${scope}.${name}`;
       const home = declared.get(fullName)?.file;

@@ -36,7 +36,7 @@ export async function createOnce(
   }
   const user = await store.get(result.userId);
   if (user !== undefined) return user;
-  // A late retry must not bring a deleted person back.
+  // A late retry must not create a deleted user again.
   throw new DomainError("not_found", "USER_NOT_FOUND", "user not found", {
     details: [keyProblem("created a user that has since been deleted")],
   });

@@ -7,7 +7,10 @@ export interface FeedEvent {
 }
 
 export interface FeedState {
-  /** Tells this feed from that of another database, and from itself before it lost events. */
+  /**
+   * Identifies this feed. It differs between databases, and it changes when a restore or a failover
+   * loses events.
+   */
   readonly id: string;
   /** The newest position. */
   readonly head: number;

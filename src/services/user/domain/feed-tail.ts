@@ -5,18 +5,27 @@ import type { FeedEvent, FeedState, FeedStore } from "./feed-store.js";
 const POLL_MS = 100;
 export const FEED_PAGE = 500;
 
-/** The newest events, polled once for all readers and only while there are any. */
+/**
+ * A cache of the newest events. One poll serves all readers, and polling stops while there are
+ * none.
+ */
 export interface FeedTail {
-  /** The id of the feed that the database had last. The rest is about that feed alone. */
+  /** The feed id from the last poll. The other members describe only that feed. */
   readonly feedId: string | undefined;
   /** The newest position seen. */
   readonly head: number;
-  /** Publishes, and starts afresh if the database now has another feed. */
+  /**
+   * Publishes pending events and returns the feed's state. It clears the cache if the feed's id has
+   * changed.
+   */
   currentState(): Promise<FeedState>;
-  /** The events after a position, if the tail reaches back that far. */
+  /** Returns the events after a position, or undefined if the cache does not go back that far. */
   after(position: number): FeedEvent[] | undefined;
-  /** Calls `onNews` whenever the head or the feed's id changes, until the result is called. */
-  subscribe(onNews: () => void): () => void;
+  /**
+   * Calls `onChange` whenever the head or the feed's id changes. Returns a function that
+   * unsubscribes.
+   */
+  subscribe(onChange: () => void): () => void;
 }
 
 export function createFeedTail(store: FeedStore, logger: Logger): FeedTail {
@@ -42,7 +51,7 @@ export function createFeedTail(store: FeedStore, logger: Logger): FeedTail {
   async function poll(): Promise<void> {
     const state = await currentState();
     if (state.head <= head) return;
-    // No further than the state's head: the store notices the loss of events up to there only.
+    // Do not read past this head, because the store detects lost events only up to it.
     const from = Math.max(head, state.head - FEED_PAGE);
     const fresh = await store.read(from, state.head - from);
     if (state.id !== feedId) return;
@@ -83,10 +92,10 @@ export function createFeedTail(store: FeedStore, logger: Logger): FeedTail {
       const skip = position + 1 - (recent[0]?.position ?? Number.POSITIVE_INFINITY);
       return skip >= 0 ? recent.slice(skip) : undefined;
     },
-    subscribe(onNews) {
-      subscribers.add(onNews);
+    subscribe(onChange) {
+      subscribers.add(onChange);
       if (!polling) void startPolling();
-      return () => subscribers.delete(onNews);
+      return () => subscribers.delete(onChange);
     },
   };
 }

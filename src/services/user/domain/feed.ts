@@ -32,8 +32,9 @@ export interface FeedOptions {
 }
 
 /**
- * Makes WatchUsers. A reader holds a position and at most one page of events, and is served only as
- * fast as it reads: from the shared tail when it keeps up, and from the database when it is behind.
+ * Creates the WatchUsers handler. Each reader holds a position and at most one page of events, so a
+ * slow reader uses no more memory. Events come from the shared cache, or from the database if the
+ * reader is behind.
  */
 export function createFeed({
   store,
@@ -41,13 +42,16 @@ export function createFeed({
   heartbeatMs = 15_000,
 }: FeedOptions): UserApi["watchUsers"] {
   const tail = createFeedTail(store, logger);
-  // After a restart all readers come back at once, and one statement serves those of a turn.
+  // After a restart all readers reconnect at once, so those of one event-loop turn share a
+  // statement.
   const currentState = createBatcher<undefined, FeedState>({
     maxSize: Number.POSITIVE_INFINITY,
     run: async (readers) => Array(readers.length).fill(await tail.currentState()),
   });
 
-  /** The next events; none if there are none yet, or the database is away. */
+  /**
+   * Returns the next events. The list is empty if there are none yet, or if the database is down.
+   */
   async function eventsAfter(position: number): Promise<FeedEvent[]> {
     if (position >= tail.head) return [];
     try {
@@ -73,7 +77,7 @@ export function createFeed({
     let wake = (): void => {};
     const unsubscribe = tail.subscribe(() => wake());
     context.onCancel(() => {
-      // Also here, because a transport may drop a stream without closing it.
+      // Unsubscribe here too, because a transport may drop a stream without closing it.
       unsubscribe();
       wake();
     });

@@ -4,7 +4,7 @@ import { fold } from "./fold.js";
 export const userFields = ["username", "email", "fullName"] as const;
 export type UserField = (typeof userFields)[number];
 
-/** A text as it is shown, and as it is compared. */
+/** A text in two forms: `text` is shown, and `key` is its folded form for comparisons. */
 export interface FoldedText {
   readonly text: string;
   readonly key: string;
@@ -18,7 +18,8 @@ export const protoNameOf: Readonly<Record<UserField, string>> = {
   fullName: "full_name",
 };
 
-// Above any valid text in any form. Normalizing a long run of accents takes quadratic time.
+// No valid text is this long in any Unicode form. The limit is checked first, because normalizing a
+// long run of accents takes quadratic time.
 const MAX_RAW_LENGTH = 2048;
 
 interface Rule {
@@ -66,7 +67,7 @@ const filterRule: Rule = {
   fits: (text) => hasAtMost(256, text),
 };
 
-/** A filter's text, folded; undefined if none was given. */
+/** Returns a filter's folded text, or undefined if none was given. */
 export function cleanFilter(field: string, given: string): string | undefined {
   if (given === "") return undefined;
   const result = clean(given, filterRule);
@@ -74,7 +75,7 @@ export function cleanFilter(field: string, given: string): string | undefined {
   return result.key;
 }
 
-/** The clean text, or what is wrong with it. */
+/** Returns the cleaned text, or a string that says what is wrong with it. */
 function clean(given: string, rule: Rule): FoldedText | string {
   const trimmed = given.trim();
   if (trimmed.length > MAX_RAW_LENGTH) return rule.tooLong;

@@ -2,8 +2,9 @@ const PRINTABLE_ASCII = /^[ -~]*$/;
 const INVISIBLE = /[\p{Default_Ignorable_Code_Point}\p{Cf}]/gu;
 
 /**
- * What two texts share if they differ only in case, Unicode form or invisible characters. It
- * follows Unicode's NFKC_Casefold. Folded texts are stored, so a change here needs a migration.
+ * Returns a key that is equal for texts that differ only in case, Unicode form or invisible
+ * characters. It follows Unicode's NFKC_Casefold. The keys are stored, so a change here needs a
+ * migration.
  */
 export function fold(text: string): string {
   if (PRINTABLE_ASCII.test(text)) return text.toLowerCase().trim();
@@ -11,7 +12,10 @@ export function fold(text: string): string {
   return foldCase(visible).normalize("NFKC").trim();
 }
 
-/** JavaScript has no case folding. Going down, up and down again joins ẞ, ß and SS. */
+/**
+ * JavaScript has no case folding. Converting to lower, upper and lower case again makes ẞ, ß and SS
+ * equal.
+ */
 function foldCase(text: string): string {
   return (
     text

@@ -3,7 +3,8 @@ const CLOCK = String.raw`(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?`;
 // Go prints the zone's name after its offset.
 const ZONE = String.raw`(Z|UTC|GMT)|([+-])([01]\d)(?::?([0-5]\d))?(?: [A-Z+\-\d]{3,5})?`;
 const DATE_AND_TIME = new RegExp(`^${DATE}(?:[T ]${CLOCK} ?(?:${ZONE})?)?$`, "i");
-// These would be in the 1970s. They are a spreadsheet's day number, a year, or a date without dashes.
+// As Unix seconds, these numbers would be in the 1970s. They are more likely a spreadsheet's day
+// number, a year, or a date without dashes, so they are rejected.
 const YEAR = String.raw`(19|20)\d\d`;
 const DATE_AS_NUMBER = new RegExp(
   String.raw`^([2-5]\d{4}(\.\d+)?|${YEAR}(\d{4}){0,2}|[0-3]?\d[0-3]\d${YEAR})$`,
@@ -12,7 +13,10 @@ const DATE_AS_NUMBER = new RegExp(
 const TAKES = "must be Unix seconds or a time such as 2024-01-31T09:30:00Z, with the year first";
 const HOUR_MS = 3_600_000;
 
-/** Reads a time from a file as ISO 8601 in UTC. `zone` is for those that name none. */
+/**
+ * Parses a time from a file and returns it as ISO 8601 in UTC. `zone` applies if the text has no
+ * time zone.
+ */
 export function readTime(
   text: string,
   zone: Intl.DateTimeFormat | undefined,
@@ -28,7 +32,7 @@ export function readTime(
     .slice(0, 6)
     .map((part = "0") => part.padStart(2, "0"));
   const wall = `${year}-${month}-${day}T${hour}:${minute}:${second}.000Z`;
-  // Date takes 30 February for a day in March.
+  // Date would turn 30 February into a day in March.
   if (new Date(wall).toJSON() !== wall || !/^[1-8]/.test(wall)) return { problem: TAKES };
 
   let offset = sign ? Number(`${sign}1`) * (Number(hours) + Number(minutes) / 60) * HOUR_MS : 0;

@@ -29,7 +29,7 @@ export interface CheckOptions {
 // Leaves room for later ids within the 18 digits that an id may have.
 const ID_LIMIT = 9e17;
 
-/** Applies the rules of a create. Gives the user, or all that is wrong with it. */
+/** Validates a user as CreateUser does. Returns the user, or a string that lists its problems. */
 export function checkUser(given: GivenUser, { keepIds, timeZone }: CheckOptions): NewUser | string {
   const problems: string[] = [];
   let texts: UserTexts | undefined;

@@ -10,13 +10,15 @@ export function publicIdOf(storedId: string): string {
   return PREFIX + storedId;
 }
 
-/** Undefined for text that no user's id could be. */
+/** Returns the number in a public id, or undefined if the text is not a valid id. */
 export function storedIdOf(publicId: string): string | undefined {
   const digits = publicId.slice(PREFIX.length);
   return publicId.startsWith(PREFIX) && STORED_ID.test(digits) ? digits : undefined;
 }
 
-/** The versions of this user that a list of etags names; undefined if there is no condition. */
+/**
+ * Returns the versions of this user that a list of etags names, or undefined if the list is empty.
+ */
 export function versionsIn(etags: string, storedId: string): number[] | undefined {
   if (etags === "") return undefined;
   return etags.split(",").flatMap((etag) => {

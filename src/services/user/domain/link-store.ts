@@ -1,7 +1,7 @@
 import type { UserTexts } from "./fields.js";
 import type { Taken, UserRecord } from "./store.js";
 
-/** Whom a JWT names. The same subject at another issuer is another person. */
+/** The person that a JWT identifies. The same subject at another issuer is another person. */
 export interface Person {
   readonly issuer: string;
   readonly subject: string;

@@ -12,7 +12,7 @@ export interface UserRecord {
   readonly updatedAt: number;
 }
 
-/** A write that would have broken uniqueness, and the fields at fault. */
+/** The result of a write that was rejected because these fields belong to another user. */
 export interface Taken {
   readonly taken: readonly ("username" | "email")[];
 }
@@ -25,14 +25,14 @@ export interface CreateClaim {
   readonly issuer?: string | undefined;
 }
 
-/** What an idempotency key was first used for. The fingerprint is gone if the user is. */
+/** The first use of an idempotency key. The fingerprint is null if the user has been deleted. */
 export interface EarlierCreate {
   readonly userId: string;
   readonly fingerprint: Buffer | null;
   readonly issuer: string | null;
 }
 
-/** Folded texts; an absent one does not filter. */
+/** The filters of a list, as folded texts. An undefined one is not applied. */
 export interface UserFilter {
   readonly username: string | undefined;
   readonly email: string | undefined;
@@ -41,7 +41,10 @@ export interface UserFilter {
   readonly search?: readonly string[] | undefined;
 }
 
-/** Each write commits together with its feed event. `versions`, if given, is the write's condition. */
+/**
+ * Each write commits together with its feed event. If `versions` is given, the write happens only
+ * if the user has one of them.
+ */
 export interface UserStore {
   create(texts: UserTexts): Promise<UserRecord | Taken>;
   createOnce(texts: UserTexts, claim: CreateClaim): Promise<UserRecord | Taken | EarlierCreate>;

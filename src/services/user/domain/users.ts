@@ -24,12 +24,14 @@ export function createUsers(
   store: UserStore,
   watchUsers: UserApi["watchUsers"],
 ): Omit<UserApi, keyof MeApi> {
-  /** Why a write found no user that met its condition. */
+  /** Returns the error for a write that changed no row: a stale etag or a missing user. */
   async function missed(id: string, versions: number[] | undefined): Promise<DomainError> {
     return versions !== undefined && (await store.get(id)) ? staleEtag() : userNotFound();
   }
 
-  /** An update that names no field is a read: it makes no event, and spoils nobody's etag. */
+  /**
+   * An update that names no field is only a read. It creates no event and does not change the etag.
+   */
   async function unchanged(
     id: string,
     versions: number[] | undefined,
@@ -75,7 +77,8 @@ export function createUsers(
 
     async listUsers(request) {
       const filter = filterOf(request);
-      // Tokens in use depend on this text, so a new filter must be absent from it unless it is set.
+      // Page tokens that clients hold depend on this text, so a new filter must not appear in it
+      // unless it is set.
       const scope = JSON.stringify(["users", filter]);
       const size = pageSizeOf(request.pageSize);
       const after = readPageToken(scope, request.pageToken, STORED_ID) ?? "0";

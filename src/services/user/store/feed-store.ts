@@ -45,8 +45,8 @@ export function createFeedStore(database: Queryable): FeedStore {
         let state = await publishBatch();
         // Events that this statement did not move may come from a commit that timed out while it
         // waited for the standby. Readers must not hear of them while a failover could lose them.
-        const isNews = state.id !== newest?.id || state.head > newest.head;
-        if (isNews && state.moved === 0) state = await publishBatch("always");
+        const hasAdvanced = state.id !== newest?.id || state.head > newest.head;
+        if (hasAdvanced && state.moved === 0) state = await publishBatch("always");
         if (state.rewound) {
           // A restore or a failover lost events, and their positions will be given out again. A new
           // id makes every replica refuse the old tokens.
@@ -54,7 +54,7 @@ export function createFeedStore(database: Queryable): FeedStore {
           await database.query(renew, [state.id]);
           continue;
         }
-        // Replies can overtake each other.
+        // Concurrent queries can finish out of order, so keep only the newest state.
         if (state.id !== newest?.id || state.head >= newest.head) newest = state;
         if (state.moved < PUBLISH_BATCH) return state;
       }

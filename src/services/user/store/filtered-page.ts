@@ -6,10 +6,11 @@ import { USER_COLUMNS } from "./columns.js";
 const KEYS = `(username_key || E'\\n' || email_key || E'\\n' || full_name_key)`;
 const CHANGED_KEYS = "user_search_keys(username_key, email_key, full_name_key)";
 const FORMS = `user_search_form(${CHANGED_KEYS})`;
-// Each adds to the estimated cost, and past a threshold PostgreSQL spends seconds on compiling.
+// Each word adds to the estimated cost. Above a threshold, PostgreSQL spends seconds on JIT
+// compilation.
 const MAX_INDEXED_WORDS = 8;
 
-/** The users after an id that pass a filter, in id order. */
+/** Returns the users after an id that match a filter, in id order. */
 export async function filteredPage(
   database: Queryable,
   { username, email, query, search }: UserFilter,
@@ -32,8 +33,8 @@ export async function filteredPage(
   if (words.length === 0)
     return database.query(`SELECT ${USER_COLUMNS} ${candidates} LIMIT $2`, values);
 
-  // OFFSET keeps the costly exact tests outside the sort, so they stop when the page is full. The
-  // outer query keeps the order; saying so again would make the planner overlook the limit.
+  // OFFSET 0 keeps the slow exact tests outside the sort, so they stop when the page is full. The
+  // outer query keeps the inner order. A second ORDER BY would make the planner ignore the limit.
   return database.query(
     `SELECT ${USER_COLUMNS} FROM (SELECT * ${candidates} OFFSET 0) AS users
      WHERE ${words.map(({ exact }) => exact).join(" AND ")} LIMIT $2`,
@@ -46,8 +47,10 @@ function containing(text: string): string {
 }
 
 /**
- * A word is in the keys as they are, if it is ASCII, or in the search form of those that have one.
- * `indexed` lets a few more users through. The planner works out all that depends on the word alone.
+ * Returns two SQL conditions for one search word. A user matches if an ASCII word is in the folded
+ * keys, or if the word is in the user's search form, which has no accents. `indexed` can use the
+ * indexes but also matches a few other users, and `exact` removes those. The planner computes the
+ * parts that depend only on the word once.
  */
 function testsOf(word: string, pattern: string): { indexed: string; exact: string } {
   // A form's second line is another spelling, which is for stored names only.
@@ -55,14 +58,14 @@ function testsOf(word: string, pattern: string): { indexed: string; exact: strin
   const form = formOf(word);
   const grams = `user_search_grams(${form})`;
   const inKeys = `octet_length(${form}) = length(${form}) AND ${KEYS} LIKE ${formOf(pattern)}`;
-  // strpos only spares most rows the many patterns.
+  // strpos is only a quick check that saves most rows from testing the many patterns.
   const inIndexedKeys = `CASE WHEN ${form} ~ '^[a-z0-9]{2}$'
     THEN strpos(${KEYS}, ${form}) > 0 AND ${KEYS} LIKE ANY (user_search_pair_patterns(${form}))
     ELSE ${inKeys} END`;
   const inForms = (test: string): string => `${CHANGED_KEYS} <> '' AND ${test}`;
   const hasGrams = `user_search_grams(${FORMS}) @> ${grams}`;
-  // The planner has no statistics on grams. It takes one for so common that, in a large table, it
-  // would rather scan for a page of matches. Asking twice makes it expect few, and use the index.
+  // The planner has no statistics on n-grams and overestimates the matches, so on a large table it
+  // would choose a scan. Repeating the condition lowers its estimate, and it uses the index.
   const inIndexedForms = inForms(`${hasGrams} AND ${hasGrams}`);
   return {
     indexed: `(${grams} = '{}' OR ${inIndexedKeys} OR ${inIndexedForms})`,

@@ -29,14 +29,14 @@ export function startHousekeeping(
     await pruneUserTables(database);
   }
 
-  // If the database is away now, the first run checks again, and reports that.
+  // If the database is down now, the first run repeats the check and logs the failure.
   checkSearchIndex().catch(() => {});
   return repeat({ name: "tidying the feed", everyMs: 5000, logger, run });
 }
 
 /** Removes one batch each of old events and old idempotency keys. Replicas may run it at once. */
 export async function pruneUserTables(database: Queryable): Promise<void> {
-  // Only a prefix of the feed goes, so what remains has no gaps.
+  // Only the oldest events are deleted, so the remaining positions have no gaps.
   await database.query(
     `WITH oldest AS (SELECT position, published_at FROM user_events ORDER BY position LIMIT $1),
      feed AS (

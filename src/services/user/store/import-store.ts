@@ -3,9 +3,9 @@ import type { NewUser } from "../domain/given-user.js";
 import type { Holder, ImportStore } from "../domain/import.js";
 import { textColumnsOf } from "./columns.js";
 
-const PATIENT = { timeoutMs: 60_000 };
+const LONG_TIMEOUT = { timeoutMs: 60_000 };
 // Users that are "already there" may come from a run that timed out after it committed.
-const CONFIRMED = { ...PATIENT, waitForReplication: "always" } as const;
+const CONFIRMED = { ...LONG_TIMEOUT, waitForReplication: "always" } as const;
 const DEADLOCK = "40P01";
 const UNIQUE_KEYS = ["users_pkey", "users_username_unique", "users_email_unique"];
 
@@ -32,15 +32,17 @@ export function createImportStore(database: Queryable): ImportStore {
     holdersOf: (users) => holdersIn(database, "users", users, CONFIRMED),
     async addAll(users) {
       const ids = users.flatMap(({ id }) => id ?? []);
-      // First, so that neither a kill nor a create in between leaves an id to be drawn again.
+      // Raise the sequence first, so that it never hands out a kept id, even after a crash or
+      // during a concurrent create.
       if (ids.length > 0) await database.query(RAISE_IDS, [ids]);
       try {
         const sql = insertStatement(ids.length > 0 ? `id, ${TEXTS}` : TEXTS);
-        await database.query(sql, valuesOf(users), PATIENT);
+        await database.query(sql, valuesOf(users), LONG_TIMEOUT);
         return true;
       } catch (error) {
         const { code, constraint = "" } = asStatementError(error) ?? {};
-        // Without kept ids a taken id is no race, and another attempt would not mend it.
+        // If ids are not kept, a duplicate id is not caused by a concurrent write, so a retry would
+        // not help.
         const lostRace =
           UNIQUE_KEYS.includes(constraint) && (ids.length > 0 || constraint !== "users_pkey");
         if (code === DEADLOCK || lostRace) return false;
@@ -68,7 +70,7 @@ export async function createTrialStore(transaction: Queryable): Promise<ImportSt
     },
     async addAll(users) {
       const sql = `INSERT INTO trial_users SELECT id, username_key, email_key, full_name FROM ${GIVEN}`;
-      await transaction.query(sql, valuesOf(users), PATIENT);
+      await transaction.query(sql, valuesOf(users), LONG_TIMEOUT);
       return true;
     },
   };
@@ -79,12 +81,15 @@ export async function hasUsersTable(database: Queryable): Promise<boolean> {
   return (await database.query("SELECT WHERE to_regclass('users') IS NOT NULL")).length > 0;
 }
 
-/** LIMIT makes each a probe of an index, whatever the statistics of a fast-growing table say. */
+/**
+ * Finds the rows that conflict with these users. LIMIT forces an index lookup for each value, even
+ * if the table's statistics are out of date.
+ */
 function holdersIn(
   database: Queryable,
   table: string,
   users: readonly NewUser[],
-  options: typeof PATIENT = PATIENT,
+  options: typeof LONG_TIMEOUT = LONG_TIMEOUT,
 ): Promise<Holder[]> {
   const probe = (column: string, values: string): string => `
     SELECT found.* FROM unnest(${values}) AS given (value), LATERAL (

@@ -23,8 +23,9 @@ const insertStatement = (condition: string): string => `
   SELECT ${USER_COLUMNS} FROM created`;
 
 const INSERT_ONE = insertStatement("true");
-// A batch holds its first names while it waits for a later one, so two can wait for each other.
-// It gives up long before PostgreSQL would notice. A single insert holds nothing while it waits.
+// A batch keeps the locks of its first rows while it waits for a later one, so two batches can
+// deadlock. The lock timeout ends that long before PostgreSQL's deadlock check would. A single
+// insert holds no lock while it waits.
 const INSERT_MANY = insertStatement("(SELECT set_config('lock_timeout', '100ms', true)) <> ''");
 
 /** Inserts many users in one statement, or each alone if PostgreSQL refuses that. */
@@ -79,12 +80,12 @@ export function insertUserOnce(
   });
 }
 
-/** For each user its new record, or undefined if a text was taken. */
+/** Returns each user's new record, or undefined if its username or email was taken. */
 async function insertRows(
   database: Queryable,
   users: UserTexts[],
 ): Promise<(UserRecord | undefined)[]> {
-  // Replicas take usernames in one order, so that one waits for the other and not both.
+  // All replicas insert usernames in the same order, which avoids deadlocks on them.
   const sorted = users.toSorted(
     ({ username: one }, { username: other }) =>
       Number(one.key > other.key) - Number(one.key < other.key),
@@ -99,7 +100,7 @@ async function insertRows(
   return users.map(({ username, email, fullName }) => {
     const record = unclaimed.get(username.text);
     if (record?.email !== email.text || record.fullName !== fullName.text) return undefined;
-    // Of equal requests in one batch, the first made the user.
+    // If a batch has equal requests, only the first one gets the user.
     unclaimed.delete(username.text);
     return record;
   });
