@@ -130,8 +130,9 @@ function follow({ url, file, serviceNames }: BackendEntry, options: DiscoveryOpt
     const names = undescribed.map((name) => name.slice(0, MAX_CAUSE_LENGTH));
     if (names.length > 0) logger.warn({ url, services: names }, UNDESCRIBED);
     const methods = offers.flatMap(({ service }) => service.methods);
+    // This is not a warning, because a service may have no routes on purpose.
     if (file === undefined && !methods.some((method) => hasOption(method, http)))
-      logger.warn({ url, services }, NO_ROUTES);
+      logger.info({ url, services }, NO_ROUTES);
   }
 
   async function run(): Promise<void> {
