@@ -22,7 +22,7 @@ function read(file) {
   return fs.existsSync(file) ? fs.readFileSync(file, "utf8") : undefined;
 }
 
-/** By content, since a pull or a copy sets the times of files as it likes. */
+/** Hashes contents, because modification times are unreliable after a pull or a copy. */
 function hashSources() {
   const sources = filesIn("src").map((name) => join("src", name));
   const hash = createHash("sha256");
@@ -64,7 +64,7 @@ function compile(...args) {
   return spawnSync(process.execPath, [TSC, ...args], { stdio: "inherit" }).status === 0;
 }
 
-/** Gives whether it worked; esbuild prints its own errors. */
+/** Returns true on success. esbuild prints its own errors. */
 async function bundleConsole(outdir) {
   const { build } = await import("esbuild");
   return build({

@@ -10,7 +10,7 @@ const buf = (...args) =>
     shell: process.platform === "win32",
   });
 
-// The build may report types that only the new code will mend. It writes its files all the same.
+// The build may report type errors that only the regenerated code fixes. It still writes its files.
 spawnSync(process.execPath, ["scripts/build.mjs", "--if-stale"]);
 const { withComments } = await import("../dist/cli/generate/keep-comments.js");
 

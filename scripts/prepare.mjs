@@ -35,13 +35,13 @@ function matchesLock() {
   });
 }
 
-// npm writes this file last, so without it an install never ran or was cut off.
+// npm writes this file last, so without it an install never ran or was interrupted.
 const isWhole = existsSync("node_modules/.package-lock.json");
 if (!isWhole || !matchesLock()) {
   console.error("Installing dependencies…");
   const command = isWhole ? ["install", "--no-save"] : ["ci"];
   const flags = ["--include=dev", "--include=optional", "--no-audit", "--no-fund"];
-  // Nothing here needs an install script: the embedded database mends itself.
+  // Nothing here needs an install script: the embedded database restores its own links.
   const status = npmWithRetries([...command, ...flags, "--ignore-scripts"]);
   if (status !== 0) process.exit(status);
 }

@@ -1,6 +1,6 @@
 import type { RunningStack } from "../local/up.js";
 
-/** What `up` prints once it serves. It names the key's file, since this output often ends up in a log. */
+/** The text that `up` prints when it is ready. It often ends up in a log, so it never shows the key. */
 export function banner(
   { urls, keyFile }: Pick<RunningStack, "urls" | "keyFile">,
   allowsLoopback: boolean,

@@ -12,13 +12,15 @@ interface TokenFlags {
   readonly claim?: string[];
 }
 
-/** `dev`, and the two commands that go with it. All three read `.env`. */
+/** Adds the commands `dev`, `token` and `db url`. All three read `.env`. */
 export function addDevCommands(program: Command): void {
   withUpFlags(program.command("dev"))
     .description("run this project like up, and restart each service when its files change")
     .action(async (flags: UpFlags) => {
       const { startDev } = await import("./dev/start-dev.js");
-      await runUntilSignal(() => startDev(flags));
+      const { createDevLogger } = await import("./dev/output.js");
+      const logger = createDevLogger(readSettings(appSettings, withDotEnv(process.env)).LOG_LEVEL);
+      await runUntilSignal(() => startDev(flags, logger), logger);
     });
   program
     .command("token")

@@ -1,8 +1,8 @@
 import { EVERY_SCOPE } from "../gateway/keys/api-key.js";
 
 /**
- * What is stored for a key that may do everything. Gateways of version 0.1 know no wildcard, and
- * may share the table during a release, so the four scopes that they know are spelled out.
+ * The scopes that are stored for a key that may do everything. A 0.1 gateway may share the table
+ * during a release and does not understand the wildcard, so its four scopes are listed too.
  */
 export const everyScope: readonly string[] = [
   EVERY_SCOPE,

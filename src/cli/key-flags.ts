@@ -43,7 +43,7 @@ const scopeList: SettingType<readonly string[]> = {
   },
 };
 
-/** The terms that the flags give, and no others. */
+/** Returns only the key's properties that the flags set. */
 export function termsOf({ scopes, rateLimit, expiresIn }: TermFlags): Partial<KeyTerms> {
   return {
     ...(scopes !== undefined && { scopes: parseSetting("--scopes", scopeList, scopes) }),

@@ -103,7 +103,7 @@ function notInUse(name: string): StartupError {
   return new StartupError(`no key named "${name}" is in use`);
 }
 
-/** A first key may be made in a shared database before the gateway has started, so `create` only warns. */
+/** `create` only warns of a wrong database, since a first key may be made before the gateway has run. */
 async function withKeyStore<Result>(
   work: (store: ApiKeyStore) => Promise<Result>,
   onWrongDatabase: "refuse" | "warn" = "refuse",

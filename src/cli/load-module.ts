@@ -11,7 +11,7 @@ export async function loadServices(given: string): Promise<ServiceDefinition[]> 
   return Promise.all(modulesOf(given).map((file) => importService(file, given)));
 }
 
-/** Loads one service. A project with several is an error that says how to name one. */
+/** Loads one service. If the project has several, the error says how to name one. */
 export async function loadService(given: string): Promise<ServiceDefinition> {
   const files = modulesOf(given);
   if (files.length === 1) return importService(files[0] as string, given);
@@ -20,7 +20,7 @@ export async function loadService(given: string): Promise<ServiceDefinition> {
 }
 
 /**
- * The compiled files of the services that `given` stands for. A project has either one service, in
+ * Returns the compiled file of each service in `given`. A project has either one service, in
  * src/service.ts, or one in each src/NAME/service.ts.
  */
 export function modulesOf(given: string): string[] {

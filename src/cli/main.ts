@@ -30,5 +30,5 @@ try {
   console.error(error instanceof StartupError ? `twotier: ${error.message}` : error);
   process.exitCode = 1;
 }
-// Everything has been closed in order; a socket to a peer that hangs must not hold the process.
+// Everything is closed by now. Exit explicitly, since a socket to a hung peer would keep Node running.
 process.stdout.write("", () => process.exit());

@@ -13,11 +13,12 @@ const SAME_SIGNAL_MS = 1000;
 /** Starts a server, and shuts it down gracefully on a signal. A second signal forces the exit. */
 export async function runUntilSignal(
   start: (options: AppOptions) => Promise<{ stop(): Promise<void> }>,
+  logger?: AppOptions["logger"],
 ): Promise<void> {
   tuneHeap();
   // The handlers are set before the start, so that an early signal also shuts down gracefully.
   const signalled = firstSignal();
-  const options = await optionsFromEnvironment(1);
+  const options = logger ? { env: process.env, logger } : await optionsFromEnvironment(1);
   logUncaughtErrors(options.logger);
   const announced = signalled.then((signal) => options.logger.info({ signal }, "shutting down"));
   const running = await start(options);
@@ -32,7 +33,7 @@ function firstSignal(): Promise<string> {
       process.on(signal, () => {
         resolve(signal);
         firstAt ??= performance.now();
-        // A worker hears both the terminal and its parent. It exits when the parent does.
+        // A worker gets the signal from both the terminal and its parent. It exits when the parent does.
         if (cluster.isWorker || performance.now() - firstAt < SAME_SIGNAL_MS) return;
         console.error(`twotier: a second signal (${signal}) ended the shutdown before it was done`);
         process.exit(128 + constants.signals[signal]);

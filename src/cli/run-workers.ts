@@ -8,7 +8,7 @@ import { usableCores } from "../kit/workers/count.js";
 import { connectToParent } from "../kit/workers/worker.js";
 import { runUntilSignal } from "./run-until-signal.js";
 
-/** Runs an app in as many processes as WORKERS says. Each of them comes through here again. */
+/** Runs an app in as many processes as WORKERS says. Each worker calls this function again. */
 export async function runWorkers(
   start: (options: AppOptions) => Promise<RunningApp>,
 ): Promise<void> {

@@ -9,7 +9,7 @@ export const builtIn = {
     (await import("../services/caller/service.js")).default,
 };
 
-/** What the gateway needs to know of them. */
+/** What the gateway needs to know about the built-in services. */
 export async function builtInAtGateway(): Promise<KnownService[]> {
   const { userAtGateway } = await import("../services/user/gateway.js");
   const { CallerService } = await import("../gen/caller/v1/caller_pb.js");

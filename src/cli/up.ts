@@ -84,7 +84,7 @@ export async function up(
     })),
   ];
 
-  const lentRanges = env.CALLER_ALLOW_CIDRS?.trim() ? undefined : loopbackRanges(env);
+  const defaultRanges = env.CALLER_ALLOW_CIDRS?.trim() ? undefined : loopbackRanges(env);
   const stack = await startStack(
     {
       services,
@@ -95,7 +95,7 @@ export async function up(
       databasePort: parseSetting("--database-port", port, flags.databasePort ?? "0") || undefined,
       everyScope,
     },
-    { env: { ...env, CALLER_ALLOW_CIDRS: lentRanges ?? env.CALLER_ALLOW_CIDRS }, logger },
+    { env: { ...env, CALLER_ALLOW_CIDRS: defaultRanges ?? env.CALLER_ALLOW_CIDRS }, logger },
   );
-  return { ...stack, callerMayUseLoopback: lentRanges !== undefined };
+  return { ...stack, callerMayUseLoopback: defaultRanges !== undefined };
 }

@@ -29,7 +29,7 @@ export function createCallerClient(options: ClientOptions): CallerClient {
 }
 
 function transportOf({ protocol = "connect", ...options }: ClientOptions): Transport {
-  // Else "localhost:8080", the way gRPC tools take it, fails at the first call with no hint why.
+  // gRPC tools take "localhost:8080". Without this check, that would fail obscurely at the first call.
   if (!/^https?:\/\//i.test(options.baseUrl) || !URL.canParse(options.baseUrl)) {
     throw new TypeError("baseUrl takes an http or https URL, such as http://127.0.0.1:8080");
   }

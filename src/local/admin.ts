@@ -9,7 +9,7 @@ import { EDITED_MIGRATION, migrate, type Schema } from "../kit/postgres/migrator
 /** `applied` names the migrations that had to run first. */
 type Work<Result> = (database: Database, applied: string[]) => Promise<Result>;
 
-/** Runs one piece of work on a database whose given schemas are up to date. */
+/** Connects, applies the pending migrations of `needed`, runs `work`, and disconnects. */
 export async function withDatabase<Result>(
   url: string,
   needed: readonly Schema[],
@@ -29,15 +29,15 @@ export async function withDatabase<Result>(
     }
     return await work(database, applied);
   } catch (error) {
-    const away = error instanceof DomainError && error.reason === "DATABASE_UNAVAILABLE";
-    if (!away && asStatementError(error) === undefined) throw error;
+    const isDown = error instanceof DomainError && error.reason === "DATABASE_UNAVAILABLE";
+    if (!isDown && asStatementError(error) === undefined) throw error;
     throw new StartupError(`the database of DATABASE_URL cannot be used: ${causeOf(error)}`);
   } finally {
     await database.close();
   }
 }
 
-/** The same on DATABASE_URL, or else on the embedded database, whether `up` is running or not. */
+/** Runs `withDatabase` on DATABASE_URL, or else on the embedded database, starting it if necessary. */
 export async function withLocalDatabase<Result>(
   { env, logger }: AppOptions,
   needed: readonly Schema[],

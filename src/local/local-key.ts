@@ -20,16 +20,16 @@ const NAME = "local";
 
 export interface LocalKeyOptions {
   readonly url: string;
-  /** Where the PG* variables are read. */
+  /** The environment from which the PG* variables are read. */
   readonly env?: NodeJS.ProcessEnv;
   readonly dataDir: string;
-  /** What to store for a key with every scope. */
+  /** The scopes to store for the key. Default: the wildcard alone. */
   readonly everyScope?: readonly string[];
   readonly logger: Logger;
   readonly cleanup: Cleanup;
 }
 
-/** Makes sure that the data folder holds an API key which the database knows, and gives its file. */
+/** Makes sure that the data folder holds an API key which the database knows, and returns its path. */
 export async function provideLocalKey({
   url,
   env,
@@ -40,7 +40,7 @@ export async function provideLocalKey({
 }: LocalKeyOptions): Promise<string> {
   const file = join(dataDir, "api-key");
   const hash = hashApiKey(await readOrCreate(dataDir, file));
-  const spareName = `${NAME}-${hash.slice(0, 6)}`;
+  const fallbackName = `${NAME}-${hash.slice(0, 6)}`;
 
   async function addKey(database: Database): Promise<void> {
     const store = createApiKeyStore(database);
@@ -50,7 +50,7 @@ export async function provideLocalKey({
       logger.warn({ file }, "the local API key is revoked; delete its file to get a new one");
     else if (
       known &&
-      [NAME, spareName].includes(known.name) &&
+      [NAME, fallbackName].includes(known.name) &&
       lacksOnlyWildcard(known, everyScope)
     ) {
       await store.update(known.name, { scopes: everyScope });
@@ -60,7 +60,7 @@ export async function provideLocalKey({
     // Another data folder may use the same database, and its key stays as it is.
     const isTaken = keys.some((key) => key.name === NAME && key.revokedAt === null);
     await store.add({
-      name: isTaken ? spareName : NAME,
+      name: isTaken ? fallbackName : NAME,
       hash,
       scopes: everyScope,
       rateLimit: null,

@@ -14,7 +14,7 @@ import { startEmbeddedPostgres } from "./postgres/server.js";
 
 export interface StackPlan {
   readonly services: readonly { definition: ServiceDefinition; port: number }[];
-  /** What the gateway is told of some of the services, beyond their protos. */
+  /** Extra gateway configuration for some of the services, beyond what their protos say. */
   readonly known: readonly KnownService[];
   /** More pages for the gateway. */
   readonly pages?: readonly Page[];
@@ -23,13 +23,13 @@ export interface StackPlan {
   readonly databasePort?: number;
   /** Services that run in processes of their own. */
   readonly backends?: Backends;
-  /** What to store as the local key's scopes. */
+  /** The scopes to store for the local API key. */
   readonly everyScope?: readonly string[];
 }
 
 /** The gateway learns these services through BACKEND_URLS, as it does in production. */
 export interface Backends {
-  /** Gives their URLs. It is called once the database and the stack's own services are up. */
+  /** Returns their URLs. It is called once the database and the stack's own services are up. */
   start(stack: BackendHost): Promise<string[]>;
   stop(): Promise<void>;
 }
@@ -42,7 +42,7 @@ export interface BackendHost {
 }
 
 export interface RunningStack {
-  /** By service name, and `gateway`. */
+  /** The URL of each service by name, and of `gateway`. */
   readonly urls: Readonly<Record<string, string>>;
   readonly keyFile: string;
   /** Restarts the gateway on the same port, since it reads BACKEND_URLS only at its start. */
@@ -50,17 +50,17 @@ export interface RunningStack {
   stop(): Promise<void>;
 }
 
-/** The loopback ranges, if HOST is one of them: only this machine's own users can reach it then. */
+/** Returns the loopback CIDRs if HOST is a loopback address, which only local users can reach. */
 export function loopbackRanges(env: NodeJS.ProcessEnv): string | undefined {
   return isLoopbackHost(readSettings(appSettings, env).HOST) ? "127.0.0.0/8,::1/128" : undefined;
 }
 
-/** Services and their gateway in one process, on an embedded PostgreSQL unless DATABASE_URL is set. */
+/** Runs services and their gateway in this process, on DATABASE_URL or an embedded PostgreSQL. */
 export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promise<RunningStack> {
   return withCleanup(async (cleanup) => {
     const definitions = plan.services.map(({ definition }) => definition);
     const takenNames = definitions.flatMap(({ name, service }) => [name, urlSettingOf(service)]);
-    refuseTwins(takenNames);
+    refuseDuplicateNames(takenNames);
     const { DATA_DIR: dataDir, DATABASE_URL } = readSettings(appSettings, env);
     const startEmbedded = async (): Promise<string> => {
       const postgres = await startEmbeddedPostgres({ dataDir, logger, port: plan.databasePort });
@@ -82,7 +82,7 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
     const services: RunningApp[] = [];
     let gateway: RunningApp | undefined;
     cleanup.add(async () => {
-      // The services serve on until the gateway has finished what it sent them.
+      // The services keep serving until the gateway has finished its requests in flight.
       const gatewayStopped = Promise.resolve(gateway?.stop()).finally(plan.backends?.stop);
       await Promise.all(services.map((service) => service.stop(gatewayStopped)));
     });
@@ -125,14 +125,15 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
   });
 }
 
-/** PGHOST and its like in a developer's shell must not lead away from the embedded database. */
+/** PGHOST and similar variables in a developer's shell must not apply to the embedded database. */
 function withoutLibpqVariables(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
   return Object.fromEntries(Object.entries(env).filter(([name]) => !name.startsWith("PG")));
 }
 
 /**
- * A certificate alone is taken to be the gateway's public one, which does not name 127.0.0.1. The
- * services then listen on loopback only, in cleartext. With a CA of one's own, every port has TLS.
+ * Returns the services' TLS settings. A certificate without a CA file is assumed to be the gateway's
+ * public one, which is not valid for 127.0.0.1. The services then listen on loopback only, without
+ * TLS. If a CA file is set too, every port uses TLS.
  */
 function forServices(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
   const has = (name: string): boolean => Boolean(env[name]?.trim());
@@ -146,8 +147,9 @@ function forServices(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
 }
 
 /** Two services of one name would share a migration history, or the setting that finds them. */
-export function refuseTwins(namesAndUrlSettings: readonly string[]): void {
+export function refuseDuplicateNames(namesAndUrlSettings: readonly string[]): void {
   const names = ["gateway", ...namesAndUrlSettings];
-  const twin = names.find((name, index) => names.indexOf(name) !== index);
-  if (twin !== undefined) throw new StartupError(`two services go by ${twin}; rename one`);
+  const duplicate = names.find((name, index) => names.indexOf(name) !== index);
+  if (duplicate !== undefined)
+    throw new StartupError(`two services go by ${duplicate}; rename one`);
 }

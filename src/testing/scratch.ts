@@ -36,7 +36,7 @@ export function scratchFolder(): string {
   return created;
 }
 
-/** Creates an empty database, which `cleanup` drops, and gives its URL. */
+/** Creates an empty database, which `cleanup` drops, and returns its URL. */
 export async function createTestDatabase(logger: Logger, cleanup: Cleanup): Promise<string> {
   const server = await serverUrl(logger);
   const name = `twotier_test_${randomUUID().replaceAll("-", "")}`;
@@ -57,7 +57,7 @@ async function serverUrl(logger: Logger): Promise<string> {
   return embeddedUrl;
 }
 
-/** One server for all of a process's tests, because creating one takes most of a second. */
+/** A process's tests all share one server, because creating one takes most of a second. */
 async function startServer(logger: Logger): Promise<string> {
   const cluster = await openCluster(scratchFolder(), logger, ["--no-sync"]);
   const postmaster = await startPostmaster(cluster, { settings: SERVER_SETTINGS });

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { readFileSync, rmSync } from "node:fs";
+import { existsSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { spellingsOf } from "../../src/cli/new/names.js";
@@ -132,6 +132,9 @@ test("a save restarts only what changed, and a bad save leaves the last good ver
   await dev.after(() => replace("proto/one.proto", '"/first"', '"/two"'), "route skipped");
   await dev.after(() => replace("proto/one.proto", '"/two"', '"/one"'), "back end served");
 
+  rmSync(join(cwd, "src/gen"), { recursive: true });
+  await soon(() => existsSync(join(cwd, "src/gen/two_pb.ts"))).toBe(true);
+
   await dev.after(() => write("migrations/one/002.sql", ""), "002.sql is empty");
   await dev.after(() => write("migrations/one/002.sql", "ALTER TABEL"), "one/002.sql failed");
   expect(await dev.text("/one")).toBe("one 3");
@@ -156,6 +159,8 @@ test("a save restarts only what changed, and a bad save leaves the last good ver
   const left = descendantsOf(Number(dev.child.pid));
   expect(await dev.signalGroup("SIGINT")).toBe(0);
   await soon(left).toEqual([]);
+  expect(dev.output.stdout).toMatch(/^dev +\| .*shutting down/m);
+  expect(dev.output.stdout).not.toMatch(/^\{/m);
 });
 
 test("a dev token works from a page on another origin, and kill -9 leaves no process", async () => {

@@ -8,23 +8,24 @@ const WATCHED_NAME = /\.(ts|proto|sql)$|^\.env$|^(buf|tsconfig|package-lock)\.|^
 const OWN_IMPORT = /\b(?:from|import|require)\s*\(?\s*["']([.#][^"']*)["']/g;
 
 export function listFiles(folder: string, ending: string): string[] {
-  const names = ifThere(() => readdirSync(folder, { recursive: true, encoding: "utf8" })) ?? [];
+  const names =
+    ignoringErrors(() => readdirSync(folder, { recursive: true, encoding: "utf8" })) ?? [];
   return names.filter((name) => name.endsWith(ending)).map((name) => join(folder, name));
 }
 
-/** By content, so that saving an unchanged file restarts nothing. */
+/** Hashes names and contents, so that saving an unchanged file restarts nothing. */
 export function hashFiles(files: Iterable<string>): string {
   const hash = createHash("sha256");
   for (const file of [...files].sort()) hash.update(`${file}\0${read(file)}\0`);
   return hash.digest("hex");
 }
 
-/** A compiled module, and the project's files that it imports, directly or through others. */
+/** Returns a compiled module and the project's files that it imports, directly or through others. */
 export function importedFiles(entry: string): Set<string> {
   const files = new Set([entry]);
   for (const file of files) {
     for (const [, specifier = ""] of read(file).matchAll(OWN_IMPORT)) {
-      const imported = ifThere(() => createRequire(file).resolve(specifier));
+      const imported = ignoringErrors(() => createRequire(file).resolve(specifier));
       if (imported !== undefined) files.add(imported);
     }
   }
@@ -36,7 +37,8 @@ export function importedFiles(entry: string): Set<string> {
  * when an editor saves by renaming, so only folders are watched. Returns a function that stops it.
  */
 export function watchFolders(trees: readonly string[], onChange: () => void): () => void {
-  const isFolder = (path: string): boolean => ifThere(() => statSync(path).isDirectory()) ?? false;
+  const isFolder = (path: string): boolean =>
+    ignoringErrors(() => statSync(path).isDirectory()) ?? false;
   const paths = new Set([".", ...trees, ...trees.flatMap((tree) => listFiles(tree, ""))]);
   const watchers = [...paths].filter(isFolder).map(
     (folder): FSWatcher =>
@@ -50,13 +52,13 @@ export function watchFolders(trees: readonly string[], onChange: () => void): ()
 }
 
 function read(file: string): string {
-  return ifThere(() => readFileSync(file, "utf8")) ?? "";
+  return ignoringErrors(() => readFileSync(file, "utf8")) ?? "";
 }
 
 /** A file may be missing for a moment while an editor replaces it. */
-function ifThere<Result>(look: () => Result): Result | undefined {
+function ignoringErrors<Result>(operation: () => Result): Result | undefined {
   try {
-    return look();
+    return operation();
   } catch {
     return undefined;
   }

@@ -29,7 +29,7 @@ export function signDevToken(dataDir: string, claims: JWTPayload): Promise<strin
     .sign(privateKeyIn(dataDir));
 }
 
-/** Serves the folder's public key on loopback, and gives the settings that make a gateway trust it. */
+/** Serves the folder's public key on loopback, and returns the settings that make a gateway trust it. */
 export async function startDevIssuer(
   dataDir: string,
   cleanup: Cleanup,
@@ -42,7 +42,7 @@ export async function startDevIssuer(
     JWT_ISSUER: ISSUER,
     JWT_AUDIENCE: ISSUER,
     JWT_JWKS_URL: `http://127.0.0.1:${(server.address() as AddressInfo).port}`,
-    // These describe the tokens of some other issuer.
+    // If these are set, they are meant for another issuer and would not match a dev token.
     JWT_AUDIENCE_CLAIM: undefined,
     JWT_SCOPE_CLAIMS: undefined,
     JWT_SCOPE_PREFIX: undefined,

@@ -1,6 +1,6 @@
 import { relative } from "node:path";
 import type { Logger } from "../../kit/core/logger.js";
-import { type BackendHost, refuseTwins } from "../../local/up.js";
+import { type BackendHost, refuseDuplicateNames } from "../../local/up.js";
 import { hashFiles, importedFiles, listFiles } from "./files.js";
 import { type Forwarder, startForwarder } from "./forwarder.js";
 import { forkServiceProcess, type LoadedService, type ServiceProcess } from "./service-process.js";
@@ -23,7 +23,7 @@ export interface ProjectServices {
    * new one listens, and stays if that fails. Calls must not overlap.
    */
   update(modules: readonly string[], env: NodeJS.ProcessEnv, host: BackendHost): Promise<void>;
-  /** By service name. A service keeps its URL across restarts. */
+  /** Returns the URLs by service name. A service keeps its URL across restarts. */
   urls(): Record<string, string>;
   migrationsFolders(): string[];
   /** Kills the versions that are still starting, which ends an `update` that waits for them. */
@@ -110,7 +110,7 @@ export function createProjectServices(
         const names = slots.flatMap(({ loaded }) =>
           loaded ? [loaded.name, loaded.urlSetting] : [],
         );
-        refuseTwins([...host.takenNames, ...names]);
+        refuseDuplicateNames([...host.takenNames, ...names]);
         await Promise.all(
           [...starting].map(([slot, next]) => start(slot, next.process, next.inputs)),
         );

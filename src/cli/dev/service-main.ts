@@ -2,10 +2,8 @@
 // the kit while it waits to be told which service to run.
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
-import "../../kit/index.js";
-import "../../kit/jobs/open-jobs.js";
-import "../../kit/validation/requests.js";
 import { schemaOf } from "../../kit/app/schema.js";
 import { startService } from "../../kit/app/start-service.js";
 import { StartupError } from "../../kit/core/errors.js";
@@ -15,9 +13,13 @@ import { loadService } from "../load-module.js";
 import { runUntilSignal } from "../run-until-signal.js";
 import { listFiles } from "./files.js";
 import type { LoadedService } from "./service-process.js";
+import { warmUp } from "./warm-up.js";
 
 try {
-  const [{ module, env }] = await once(process, "message");
+  const request = once(process, "message");
+  const isSpare = (await Promise.race([request, sleep(10)])) === undefined;
+  if (isSpare) await warmUp();
+  const [{ module, env }] = await request;
   for (const name of Object.keys(process.env)) delete process.env[name];
   Object.assign(process.env, env);
   const definition = await loadService(module);
@@ -53,7 +55,7 @@ try {
 }
 process.stderr.write("", () => process.exit());
 
-/** An editor creates a new file empty. Once that was recorded as applied, its SQL would never run. */
+/** An editor creates a new file empty. If it were recorded as applied, its SQL would never run. */
 function refuseEmptyMigration(folder: string): void {
   const empty = listFiles(folder, ".sql").find((file) => readFileSync(file, "utf8").trim() === "");
   if (empty !== undefined) throw new StartupError(`${empty} is empty; write it or delete it`);

@@ -4,7 +4,7 @@ import { tieToUs } from "../../local/watchdog.js";
 import { onEachLine, print } from "./output.js";
 
 // A version that is stuck in a loop would otherwise keep the gateway's connections for ever.
-const STOP_LIMIT_MS = 5000;
+const STOP_TIMEOUT_MS = 5000;
 
 export interface LoadedService {
   readonly name: string;
@@ -13,10 +13,10 @@ export interface LoadedService {
   readonly migrationsFolder: string | undefined;
 }
 
-/** One version of one service. `load` and `start` give undefined if the process exits instead. */
+/** One version of one service. `load` and `start` return undefined if the process exits instead. */
 export interface ServiceProcess {
   load(module: string, env: NodeJS.ProcessEnv): Promise<LoadedService | undefined>;
-  /** Gives the URL that it listens on. */
+  /** Returns the URL that it listens on. */
   start(serviceUrls: NodeJS.ProcessEnv): Promise<string | undefined>;
   readonly exited: Promise<unknown>;
   stop(): Promise<void>;
@@ -54,7 +54,7 @@ export function forkServiceProcess(): ServiceProcess {
     kill,
     async stop() {
       child.kill("SIGTERM");
-      const timer = setTimeout(kill, STOP_LIMIT_MS);
+      const timer = setTimeout(kill, STOP_TIMEOUT_MS);
       await exited;
       clearTimeout(timer);
     },

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import type { Logger } from "pino";
 import { withCleanup } from "../../kit/app/cleanup.js";
 import { appSettings } from "../../kit/app/settings.js";
 import { StartupError } from "../../kit/core/errors.js";
@@ -12,20 +13,18 @@ import { createCompiler } from "./compiler.js";
 import { withDotEnv } from "./dot-env.js";
 import { listFiles, watchFolders } from "./files.js";
 import { hasOwnIssuer, startDevIssuer } from "./issuer.js";
-import { createDevLogger } from "./output.js";
 import { createProjectServices } from "./project-services.js";
 
 // One save is often several file events, and "save all" is several saves.
-const SETTLE_MS = 25;
+const DEBOUNCE_MS = 25;
 
-/** Runs `up` with the current folder's services, and keeps them in step with their files. */
-export function startDev(flags: UpFlags): Promise<{ stop(): Promise<void> }> {
+/** Runs `up` with the current folder's services, and restarts each when its files change. */
+export function startDev(flags: UpFlags, logger: Logger): Promise<{ stop(): Promise<void> }> {
   return withCleanup(async (cleanup) => {
     const shell = { ...process.env };
     // OpenTelemetry reads its settings from process.env.
     const env = Object.assign(process.env, withDotEnv(shell));
-    const { DATA_DIR, LOG_LEVEL } = readSettings(appSettings, env);
-    const logger = createDevLogger(LOG_LEVEL);
+    const { DATA_DIR } = readSettings(appSettings, env);
     const ports = servicePortsOf(flags);
     const compiler = createCompiler(onChange);
     cleanup.add(compiler.stop);
@@ -70,12 +69,13 @@ export function startDev(flags: UpFlags): Promise<{ stop(): Promise<void> }> {
       queue = queue.then(applyChanges).catch(report);
     }
     async function applyChanges(): Promise<void> {
-      await sleep(SETTLE_MS);
+      await sleep(DEBOUNCE_MS);
       isQueued = false;
       watch();
       const before = backendUrls().join();
       await update(compiler.build()).catch(report);
       if (backendUrls().join() !== before) await stack.setBackends(backendUrls());
+      compiler.preload();
     }
 
     watch();
@@ -96,6 +96,7 @@ export function startDev(flags: UpFlags): Promise<{ stop(): Promise<void> }> {
       return queue;
     });
     onStarted();
+    compiler.preload();
 
     const urls = { ...services.urls(), ...stack.urls };
     console.log(banner({ ...stack, urls }, stack.callerMayUseLoopback));

@@ -12,7 +12,7 @@ const SHIPPED_FOLDERS = ["../../../dist/protos", "../../../proto"].map((path) =>
   fileURLToPath(new URL(path, import.meta.url)),
 );
 
-/** Where each file is, by the name that imports it. */
+/** Maps each file's import name to its path. */
 type Sources = Map<string, string>;
 
 /**
@@ -27,7 +27,7 @@ export async function compile(protoFolder: string): Promise<FileDescriptorProto[
     ...own,
   ]);
 
-  // buf has no include path, so all that it may compile is copied into one folder.
+  // buf has no include path, so every file that it may need is copied into one folder.
   const workspace = mkdtempSync(join(tmpdir(), "twotier-generate-"));
   try {
     for (const [name, source] of sources) {
@@ -72,7 +72,7 @@ export function isWellKnown(name: string): boolean {
   return name.startsWith("google/protobuf/");
 }
 
-/** The files at any depth, by their path from the folder with forward slashes. */
+/** Lists files recursively. Each key is the path within the folder, with forward slashes. */
 export function filesIn(folder: string, ending: string): Sources {
   const names = existsSync(folder) ? (readdirSync(folder, { recursive: true }) as string[]) : [];
   return new Map(

@@ -1,19 +1,26 @@
-import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { CodeGeneratorRequestSchema, CodeGeneratorResponseSchema } from "@bufbuild/protobuf/wkt";
 import { StartupError } from "../../kit/core/errors.js";
 import { compile, filesIn, isWellKnown } from "./compile.js";
 import { withComments } from "./keep-comments.js";
-import { startPlugin } from "./programs.js";
+import { type RunningProgram, startPlugin } from "./programs.js";
 
-/** Writes code for a folder of protos and for those that they import. Unchanged files stay untouched. */
-export async function generate(protoFolder: string, outFolder: string): Promise<void> {
+/**
+ * Writes code for a folder of protos and for those that they import. Unchanged files are not
+ * rewritten. `startedPlugin` is a protoc-gen-es that was started ahead of time; it is used up.
+ */
+export async function generate(
+  protoFolder: string,
+  outFolder: string,
+  startedPlugin?: RunningProgram,
+): Promise<void> {
   const own = filesIn(protoFolder, ".proto");
   if (own.size === 0) throw new StartupError(`there is no .proto file in ${protoFolder}`);
 
   // The plug-in takes longer to load than buf takes to compile, so it starts first.
-  const plugin = startPlugin();
+  const plugin = startedPlugin ?? startPlugin();
   try {
     const protoFile = await compile(protoFolder);
     const wanted = protoFile.filter(({ name }) => own.has(name) || !isWellKnown(name));
@@ -37,7 +44,7 @@ export async function generate(protoFolder: string, outFolder: string): Promise<
   }
 }
 
-/** Removes the code of protos that are gone, and nothing that a person wrote. */
+/** Also deletes the generated files of protos that are gone. Handwritten files are kept. */
 function replaceGenerated(code: ReadonlyMap<string, string>, outFolder: string): void {
   for (const [name, file] of filesIn(outFolder, "_pb.ts")) {
     if (code.has(name)) continue;
@@ -47,6 +54,9 @@ function replaceGenerated(code: ReadonlyMap<string, string>, outFolder: string):
     const file = join(outFolder, name);
     if (existsSync(file) && readFileSync(file, "utf8") === content) continue;
     mkdirSync(dirname(file), { recursive: true });
-    writeFileSync(file, content);
+    // The file is renamed into place, so that a watching compiler never reads half of it.
+    const partial = `${file}.${process.pid}.tmp`;
+    writeFileSync(partial, content);
+    renameSync(partial, file);
   }
 }

@@ -2,11 +2,14 @@ import { StartupError } from "../../kit/core/errors.js";
 
 // The project runs beside twotier's own services, whose routes, tables and settings use these.
 const TAKEN =
-  /^(users?|user-(events|outbox|feed|create-requests)|calls?|callers?|call-logs|api-keys|gateway|twotier|google|buf)$/;
+  /^(users?|user-(events|outbox|feed|create-requests)|calls?|callers?|call-logs|api-keys|gateway|twotier|google)$/;
 // The template's messages have fields of these names, and PostgreSQL's own tables start with pg_.
-const RESERVED = /^(update-masks?|request-ids?|etags?|next-page-token|pg-.*)$/;
+const RESERVED = /^(update-masks?|next-page-token|pg-.*)$/;
+// The template names a field after the item. `etag` and `request_id` have a meaning of their own,
+// and a field `buf` would hide the package of the buf.validate options. These get a suffix.
+const CLASHING_FIELD = /^(etag|request_id|buf)$/;
 
-/** What stands in for each placeholder of the template. For `order-items`, `__Item__` is `OrderItem`. */
+/** Returns the value of each placeholder of the template. For `order-items`, `__Item__` is `OrderItem`. */
 export function spellingsOf(name: string): Record<string, string> {
   if (!/^[a-z][a-z\d]*([-_][a-z][a-z\d]*)*$/.test(name) || name.length > 40) {
     throw new StartupError(
@@ -17,9 +20,9 @@ export function spellingsOf(name: string): Record<string, string> {
     throw new StartupError(`the name ${name} is used by twotier or PostgreSQL; choose another`);
 
   const items = name.replaceAll("-", "_");
-  const item = singularOf(items);
+  const item = singularOf(items).replace(CLASHING_FIELD, "$&_item");
   const camel = (text: string): string => text.replace(/_(.)/g, (_, first) => first.toUpperCase());
-  // Generated code puts a $ after these, which every object has already.
+  // Every object has these properties, so generated code adds a $ to their names.
   const key = (field: string): string =>
     camel(field).replace(/^(constructor|toString|valueOf)$/, "$&$$");
   return {
@@ -34,7 +37,7 @@ export function spellingsOf(name: string): Record<string, string> {
   };
 }
 
-/** English's regular plurals. Any other word stays as it is, which only costs elegance. */
+/** Handles regular English plurals. Any other word is returned as it is, which also works. */
 function singularOf(plural: string): string {
   if (/(series|species|news|is)$/.test(plural)) return plural;
   if (/[a-z]{2}[^aeiouv]ies$/.test(plural)) return `${plural.slice(0, -3)}y`;

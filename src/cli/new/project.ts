@@ -11,7 +11,7 @@ import { spellingsOf } from "./names.js";
 const PACKAGE = fileURLToPath(new URL("../../..", import.meta.url));
 const TEMPLATE = join(PACKAGE, "templates/service");
 
-// npm would drop or obey these files inside twotier's package, so there they go by other names.
+// npm would drop or obey these files inside twotier's package, so the template uses other names.
 const RENAMED: Readonly<Record<string, string>> = {
   _gitignore: ".gitignore",
   _dockerignore: ".dockerignore",
@@ -26,7 +26,7 @@ interface Manifest {
   readonly devDependencies: Readonly<Record<string, string>>;
 }
 
-/** Writes a service's project into the folder `name`, with this very twotier packed inside it. */
+/** Writes a service's project into the folder `name`, with a tarball of this twotier in vendor/. */
 export async function writeProject(name: string): Promise<void> {
   const spellings = spellingsOf(name);
   const existed = existsSync(name);
@@ -51,13 +51,13 @@ export async function writeProject(name: string): Promise<void> {
   }
 }
 
-/** twotier is on no registry, and a tarball in the project also reaches its image and its CI. */
+/** twotier is not on a registry. A tarball in the project is available to its image and its CI too. */
 async function pack(own: Manifest, folder: string): Promise<void> {
   const copy = await mkdtemp(join(tmpdir(), "twotier-new-"));
   try {
     for (const path of ["bin", "README.md", ...own.files.filter((one) => !one.startsWith("!"))])
       await cp(join(PACKAGE, path), join(copy, path), { recursive: true });
-    // Without its scripts, since some versions of npm would build it again whatever they are told.
+    // The scripts are removed, because some versions of npm run `prepare` despite --ignore-scripts.
     await writeFile(
       join(copy, "package.json"),
       JSON.stringify({ ...own, scripts: {} }, undefined, 2),

@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { chownSync, lchownSync, readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 
-/** Who runs PostgreSQL when we are root, which it refuses to be. */
+/** PostgreSQL refuses to run as root, so when we are root it runs as this account. */
 export interface Account {
   readonly uid: number;
   readonly gid: number;
@@ -10,7 +10,7 @@ export interface Account {
 
 const USUAL_NOBODY = 65_534;
 
-/** Undefined unless we are root. A folder that someone else made stays theirs, as under `sudo`. */
+/** Returns undefined unless we are root. If another user owns the folder, as under `sudo`, returns them. */
 export function accountFor(folder: string): Account | undefined {
   if (process.geteuid?.() !== 0) return undefined;
   const owner = statSync(folder, { throwIfNoEntry: false });
@@ -18,7 +18,7 @@ export function accountFor(folder: string): Account | undefined {
   return { uid: idOfNobody("-u"), gid: idOfNobody("-g") };
 }
 
-/** Gives a folder of root's to the account; the folder itself last, so that a cut-off run repeats. */
+/** Changes a folder's owner recursively. The folder itself is last, so an interrupted run is redone. */
 export function handOver(folder: string, account: Account | undefined): void {
   if (account === undefined || statSync(folder).uid === account.uid) return;
   for (const name of readdirSync(folder, { recursive: true, encoding: "utf8" })) {

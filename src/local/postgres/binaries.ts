@@ -12,8 +12,8 @@ const PLATFORM = `${process.platform === "win32" ? "windows" : process.platform}
 const BREAKS_INITDB = process.platform === "win32" ? /["%]/ : /["$`\\]/;
 
 /**
- * The folder of PostgreSQL programs that the account can run: the installed one if possible, and
- * else a copy in a temporary folder, as for an install under root's home or a read-only one.
+ * Returns a folder of PostgreSQL programs that the account can run. That is the installed folder if
+ * possible. If it is read-only or under root's home, for example, a temporary copy is used.
  */
 export function findBinaries(account: Account | undefined): string {
   const root = findPackage();
@@ -28,7 +28,7 @@ export function findBinaries(account: Account | undefined): string {
     if (BREAKS_INITDB.test(folder)) continue;
     try {
       if (folder !== installed) copyMissing(installed, folder);
-      mend(folder);
+      repairInstall(folder);
       for (const program of ["postgres", "initdb"]) probe(join(folder, "bin", program), account);
       return join(folder, "bin");
     } catch (error) {
@@ -53,7 +53,7 @@ function findPackage(): string {
 }
 
 /** Does the work of the package's install script, which may have been blocked. */
-function mend(folder: string): void {
+function repairInstall(folder: string): void {
   const listFile = join(folder, "pg-symlinks.json");
   const links: { source: string; target: string }[] = fs.existsSync(listFile)
     ? JSON.parse(fs.readFileSync(listFile, "utf8"))
@@ -73,7 +73,7 @@ function mend(folder: string): void {
   }
 }
 
-/** File by file, which also repairs a copy that was cut off or thinned by a cleaner of /tmp. */
+/** Copies file by file, which also repairs an interrupted copy, or one that a /tmp cleaner has pruned. */
 function copyMissing(from: string, to: string): void {
   fs.mkdirSync(to, { recursive: true, mode: 0o755 });
   const folder = fs.lstatSync(to);

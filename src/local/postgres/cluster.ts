@@ -10,15 +10,16 @@ import { type Cluster, runProgram } from "./program.js";
 
 const ROLE = "twotier";
 const UNFINISHED = "postgres-unfinished-";
-// pg_trgm asks the C library what a letter is. Under plain C, search is right but unindexed for
-// other scripts. Sorting is always bytewise, so no upgrade of that library can spoil an index.
+// The locales to try for LC_CTYPE, which tells pg_trgm what a letter is. With plain C, a search in
+// non-ASCII text is correct but uses no index. The collation is always C, so an upgrade of the C
+// library cannot corrupt an index.
 const CTYPES = ["C.UTF-8", "en_US.UTF-8", "UTF-8", "C"];
 
 export function clusterFolder(dataDir: string): string {
   return join(dataDir, "postgres");
 }
 
-/** The cluster in the data folder, made if there is none. The caller holds the folder's lock. */
+/** Returns the data folder's cluster, creating it if needed. The caller must hold the folder's lock. */
 export async function openCluster(
   dataDir: string,
   logger: Logger,
@@ -44,7 +45,7 @@ export async function urlOf(folder: string, port: number): Promise<string> {
   return `postgres://${ROLE}:${password}@127.0.0.1:${port}/postgres?sslmode=disable`;
 }
 
-/** Builds the cluster under another name, so that the real one is either whole or absent. */
+/** Creates the cluster in a temporary folder, and renames it when it is complete. */
 async function initialise(
   dataDir: string,
   cluster: Cluster,
@@ -58,7 +59,7 @@ async function initialise(
 
   let problem = "";
   for (const ctype of CTYPES) {
-    const { ok, complaint } = await runProgram({ ...cluster, folder }, "initdb", (path) => [
+    const { ok, lastError } = await runProgram({ ...cluster, folder }, "initdb", (path) => [
       `--pgdata=${join(path, "data")}`,
       `--pwfile=${join(path, "password")}`,
       `--username=${ROLE}`,
@@ -69,8 +70,8 @@ async function initialise(
       ...flags,
     ]).ended;
     if (ok) return rename(folder, cluster.folder);
-    problem = complaint;
-    if (!/locale|encoding/.test(complaint)) break;
+    problem = lastError;
+    if (!/locale|encoding/.test(lastError)) break;
   }
   await rm(folder, { recursive: true, force: true });
   throw new StartupError(`the embedded database could not be created in ${dataDir}: ${problem}`);

@@ -18,9 +18,9 @@ export interface PostmasterOptions {
   readonly settings?: Readonly<Record<string, string>>;
 }
 
-const PATIENCE_MS = 30_000;
+const TIMEOUT_MS = 30_000;
 const PORT_IN_USE = /could not create any TCP/;
-// The workers of a killed server have not noticed yet.
+// This happens while the child processes of a killed server are still exiting.
 const MEMORY_IN_USE = /shared memory block .* still in use/;
 
 export async function startPostmaster(
@@ -28,24 +28,24 @@ export async function startPostmaster(
   options: PostmasterOptions = {},
 ): Promise<Postmaster> {
   const pidFile = join(cluster.folder, "data", "postmaster.pid");
-  // On the command line, this tells our server from a stranger that was given its process id.
+  // This name is on the server's command line, so a process that reuses its id is not mistaken for it.
   const { dev, ino } = await stat(cluster.folder, { bigint: true });
   const name = `twotier-${dev}-${ino}-db`;
-  const deadline = Date.now() + PATIENCE_MS;
+  const deadline = Date.now() + TIMEOUT_MS;
   await stopOrphan(pidFile, name, deadline);
 
   for (;;) {
-    // PostgreSQL would take any process with the old id for a rival. Its check of shared memory
-    // still keeps two servers off one folder.
+    // PostgreSQL refuses to start if any process has the id in this file. Its check of shared memory
+    // still prevents two servers from using one folder.
     await rm(pidFile, { force: true });
-    // Below the ports of outgoing connections, so that none takes it during a restart.
+    // The port is below the ephemeral range, so no outgoing connection takes it during a restart.
     const port = options.port ?? randomInt(20_000, 32_000);
     const settings = {
       cluster_name: name,
       port,
       listen_addresses: "127.0.0.1",
       unix_socket_directories: "",
-      // Keeps users' values out of the log.
+      // These two keep users' values out of the log.
       log_error_verbosity: "terse",
       log_min_error_statement: "panic",
       ...options.settings,
@@ -56,19 +56,19 @@ export async function startPostmaster(
     ]);
     if (await becomesReady(program, pidFile))
       return { ...program, port, stop: () => stop(program) };
-    const { complaint } = await program.ended;
-    if (PORT_IN_USE.test(complaint) && options.port !== undefined)
+    const { lastError } = await program.ended;
+    if (PORT_IN_USE.test(lastError) && options.port !== undefined)
       throw new StartupError(`the embedded database cannot listen on port ${port}; is it in use?`);
-    if (!(PORT_IN_USE.test(complaint) || MEMORY_IN_USE.test(complaint)) || Date.now() > deadline) {
+    if (!(PORT_IN_USE.test(lastError) || MEMORY_IN_USE.test(lastError)) || Date.now() > deadline) {
       throw new StartupError(
-        `the embedded database in ${cluster.folder} did not start: ${complaint}`,
+        `the embedded database in ${cluster.folder} did not start: ${lastError}`,
       );
     }
     await sleep(200);
   }
 }
 
-/** No time limit: recovery after a crash takes as long as it takes. */
+/** There is no timeout, because recovery after a crash can take a long time. */
 async function becomesReady(program: Program, pidFile: string): Promise<boolean> {
   let running = true;
   void program.ended.then(() => {
@@ -85,7 +85,7 @@ async function becomesReady(program: Program, pidFile: string): Promise<boolean>
 async function stop(program: Program): Promise<void> {
   program.signal("SIGINT");
   // SIGQUIT skips the checkpoint. No commit is lost: the next start replays the log.
-  const timer = setTimeout(program.signal, PATIENCE_MS, "SIGQUIT");
+  const timer = setTimeout(program.signal, TIMEOUT_MS, "SIGQUIT");
   await program.ended;
   clearTimeout(timer);
 }
@@ -101,7 +101,7 @@ async function stopOrphan(pidFile: string, name: string, deadline: number): Prom
     try {
       process.kill(pid, "SIGINT");
     } catch {
-      // It has just ended, or it is not ours to stop; the next round tells which.
+      // The process has just exited, or we may not signal it. The loop handles both cases.
     }
     await sleep(100);
   }

@@ -7,7 +7,7 @@ import type { Logger } from "../../kit/core/logger.js";
 import { whenWeDie } from "../watchdog.js";
 import type { Account } from "./account.js";
 
-/** A folder that holds `password` and `data/`, and what it takes to run programs on it. */
+/** A folder that holds `password` and `data/`, with the binaries and the account that run it. */
 export interface Cluster {
   readonly folder: string;
   readonly binaries: string;
@@ -17,8 +17,8 @@ export interface Cluster {
 
 export interface Program {
   readonly pid: number | undefined;
-  /** Never rejects. `complaint` is the last error that the program printed. */
-  readonly ended: Promise<{ ok: boolean; complaint: string }>;
+  /** Never rejects. `lastError` is the last error that the program printed. */
+  readonly ended: Promise<{ ok: boolean; lastError: string }>;
   signal(signal: NodeJS.Signals): void;
   /** Lets this process exit while the program is still running. */
   unref(): void;
@@ -32,8 +32,8 @@ export function runProgram(
   name: "initdb" | "postgres",
   args: (folder: string) => string[],
 ): Program {
-  // The account may not be let through the folders above, such as root's home. An inherited
-  // descriptor takes it straight to its own folder, and no permission has to be loosened.
+  // The account may have no access to a parent folder, such as root's home. It reaches its own folder
+  // through an inherited file descriptor, so no permission has to change.
   const descriptors = account && process.platform === "linux" ? [openSync(folder, "r")] : [];
   const child = spawn(join(binaries, name), args(descriptors.length ? "/proc/self/fd/3" : folder), {
     ...account,
@@ -44,23 +44,23 @@ export function runProgram(
     detached: IS_POSIX,
   });
   for (const descriptor of descriptors) closeSync(descriptor);
-  // Without a watchdog, the next start finds the orphan and stops it.
+  // If the watchdog is killed too, the next start finds the orphan and stops it.
   const dismissWatchdog = child.pid ? whenWeDie('kill -INT "$1"', `${child.pid}`) : undefined;
 
-  let complaint: string | undefined;
+  let lastError: string | undefined;
   if (child.stderr !== null) {
     createInterface(child.stderr).on("line", (line) => {
       logger.debug({ line }, name);
-      complaint = /(?:FATAL|PANIC|error): +(.*)/.exec(line)?.[1] ?? complaint;
+      lastError = /(?:FATAL|PANIC|error): +(.*)/.exec(line)?.[1] ?? lastError;
     });
   }
   const ended: Program["ended"] = new Promise((resolve) => {
-    child.on("error", (error) => resolve({ ok: false, complaint: error.message }));
+    child.on("error", (error) => resolve({ ok: false, lastError: error.message }));
     child.on("exit", (code, signal) => {
       dismissWatchdog?.();
       const finish = (): void =>
-        resolve({ ok: code === 0, complaint: complaint ?? `ended with ${signal ?? code}` });
-      // Its last words may still be in the pipe, which a child of its own may hold open.
+        resolve({ ok: code === 0, lastError: lastError ?? `ended with ${signal ?? code}` });
+      // Wait for the rest of its output, but not for long: one of its children may hold the pipe open.
       child.on("close", finish);
       setTimeout(finish, 500).unref();
     });

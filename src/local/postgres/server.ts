@@ -20,7 +20,7 @@ export interface EmbeddedPostgres {
 
 const WAIT_MS = 60_000;
 
-/** Runs the data folder's database for `twotier up`, of which there is one to a folder. */
+/** Runs the data folder's database for `up` or `dev`. Only one may run on a folder at a time. */
 export function startEmbeddedPostgres(options: EmbeddedOptions): Promise<EmbeddedPostgres> {
   return inDataDir(options.dataDir, async (dataDir) => {
     const ownership = await tryLock(dataDir, "up");
@@ -45,13 +45,13 @@ export function startEmbeddedPostgres(options: EmbeddedOptions): Promise<Embedde
   });
 }
 
-/** The database for a short command: that of a running `up`, or else one started for the moment. */
+/** For a short command: uses the database of a running `up`, or else starts it until `stop`. */
 export function borrowEmbeddedPostgres(options: EmbeddedOptions): Promise<EmbeddedPostgres> {
   return inDataDir(options.dataDir, (dataDir) =>
     waitFor(dataDir, async () => {
       const own = await tryRun(dataDir, options);
       if (own !== undefined) return own;
-      // Only `up` gives its port. Another short command may stop at any time, so we wait our turn.
+      // Only `up` publishes its port. Another short command may stop at any time, so we wait for its lock.
       const url = await announcedUrl(dataDir);
       return url === undefined ? undefined : { url, stop: async () => {} };
     }),
@@ -72,7 +72,7 @@ async function announcedUrl(dataDir: string): Promise<string | undefined> {
   return port ? urlOf(clusterFolder(dataDir), port) : undefined;
 }
 
-/** Undefined if another process runs the database. */
+/** Starts the database. Returns undefined if another process is running it. */
 async function tryRun(
   dataDir: string,
   options: EmbeddedOptions,
@@ -106,7 +106,7 @@ async function holding(
   }
 }
 
-/** Needs no pause of its own: a lock is refused only after several spaced attempts. */
+/** Retries until the timeout. It needs no delay, because a failed attempt to lock already waits. */
 async function waitFor(
   dataDir: string,
   attempt: () => Promise<EmbeddedPostgres | undefined>,
@@ -128,7 +128,7 @@ function portFile(dataDir: string): string {
   return join(clusterFolder(dataDir), "port");
 }
 
-/** Turns the file system's refusals into one line. */
+/** Turns a file system error into a one-line StartupError. */
 async function inDataDir(
   dataDir: string,
   work: (absolute: string) => Promise<EmbeddedPostgres>,

@@ -17,9 +17,9 @@ export async function supervise(
   let restarting: Promise<void> | undefined;
 
   function watch(): void {
-    void postmaster.ended.then(({ complaint }) => {
+    void postmaster.ended.then(({ lastError }) => {
       if (stopping) return;
-      logger.warn({ cause: complaint }, "the embedded database died, starting it again");
+      logger.warn({ cause: lastError }, "the embedded database died, starting it again");
       restarting = restart();
     });
   }

@@ -12,7 +12,7 @@ export function createStore(database: Database) {
     transaction: database.transaction,
     insert: (transaction: Queryable, title: string) =>
       run(transaction, `INSERT INTO "__items__" (title) VALUES ($1) RETURNING *`, title),
-    // The gets of one event-loop turn share a statement.
+    // Gets that arrive in the same turn of the event loop are batched into one query.
     get: createBatcher({
       maxSize: 500,
       async run(ids: string[]) {
