@@ -14,11 +14,13 @@ import { compileProto } from "../support/protos.js";
 import { eventually } from "../support/wait.js";
 
 const service = compileProto(`
-  message Load { string text = 1; repeated Load parts = 2; map<string, Load> named = 3; bool wait = 4; }
+  message Load { string text = 1; repeated Load parts = 2; map<string, Load> named = 3; bool wait = 4;
+    google.protobuf.FieldMask mask = 5; }
   message Size { int32 length = 1; }
   service LabService {
     rpc Weigh(Load) returns (Size) { option (google.api.http) = { post: "/weigh" body: "*" }; }
     rpc Hasty(stream Load) returns (Size) { option (google.api.http) = { post: "/hasty" body: "*" }; }
+    rpc Bodiless(Load) returns (Size) { option (google.api.http) = { post: "/bodiless" }; }
     rpc WeighAll(stream Load) returns (Size);
   }`).getService("lab.v1.LabService");
 
@@ -32,6 +34,7 @@ const lab = runLab(
       if (wait) await new Promise<void>((resolve) => waiting.push(resolve));
       return { length: text.length };
     },
+    bodiless: async () => ({}),
     async hasty(loads) {
       lateReads.push(
         loads[Symbol.asyncIterator]()
@@ -111,6 +114,20 @@ test("a large body of tiny values is rejected before it is decoded", async () =>
   }
   const commas = await lab.send("service", "/weigh", { body: { text: '\\",'.repeat(600_000) } });
   expect(commas.json).toEqual({ length: 1_800_000 });
+});
+
+test("one large text cannot stand in for millions of values", async () => {
+  const words = "a,".repeat(MIB);
+  for (const [path, body, field] of [
+    ["/weigh", { mask: `${words}a` }, "mask"],
+    ["/bodiless", words, "body"],
+  ]) {
+    const { status, json } = await lab.send("service", path, { body });
+    expect([status, json.details]).toEqual([
+      400,
+      [{ field, message: expect.stringContaining("over 1 MiB") }],
+    ]);
+  }
 });
 
 test("a message that arrives after its reply keeps no memory", async () => {

@@ -6,8 +6,6 @@ import { ScalarType } from "@bufbuild/protobuf";
 // No client can guess this key, so none can pass an object off as a number.
 const EXACT_NUMBER = randomUUID();
 const MAY_ROUND = /[\d.]{16}|\d[eE]/;
-// It matches whole strings too, so that their digits are passed over.
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|[-\d][-+\d.eE]*/g;
 
 /** A number as it was written, and its offset in the JSON text. */
 export type ExactNumber = readonly [text: string, offset: number];
@@ -19,12 +17,28 @@ export type ExactNumber = readonly [text: string, offset: number];
 export function parseExactJson(text: string): unknown {
   const value: unknown = JSON.parse(text);
   if (!MAY_ROUND.test(text)) return value;
-  const marked = text.replace(STRING_OR_NUMBER, (token, offset: number) =>
-    token.startsWith('"') || !MAY_ROUND.test(token)
-      ? token
-      : `{"${EXACT_NUMBER}":["${token}",${offset}]}`,
-  );
-  return marked.length === text.length ? value : JSON.parse(marked);
+  const quoteOrNumber = /"|[-\d][-+\d.eE]*/g;
+  let marked = "";
+  let copied = 0;
+  for (let match = quoteOrNumber.exec(text); match !== null; match = quoteOrNumber.exec(text)) {
+    const { 0: token, index } = match;
+    if (token === '"') quoteOrNumber.lastIndex = endOfString(text, index);
+    else if (MAY_ROUND.test(token)) {
+      marked += `${text.slice(copied, index)}{"${EXACT_NUMBER}":["${token}",${index}]}`;
+      copied = index + token.length;
+    }
+  }
+  return copied === 0 ? value : JSON.parse(marked + text.slice(copied));
+}
+
+/**
+ * Returns the index after the string that opens at `start` in valid JSON. A regular expression
+ * would overflow its stack on a string with millions of escapes.
+ */
+function endOfString(json: string, start: number): number {
+  let index = start + 1;
+  while (json[index] !== '"') index += json[index] === "\\" ? 2 : 1;
+  return index + 1;
 }
 
 export function exactNumberOf(value: unknown): ExactNumber | undefined {

@@ -48,6 +48,10 @@ describe.each(["service", "gateway"])("at the %s", (port) => {
     ["POST /v1/accounts/a:purge?validate_only=true", "{}", "validate_only", /only from the body/],
     ["PATCH /v1/accounts/a?update_mask=title", '{"title":"x"}', "update_mask", /in the query/],
     ["PATCH /v1/lamps/a?lamp.title=y", '{"title":"x"}', "lamp", /in the query/],
+    ["PATCH /v1/lamps/a", "{}", "body", /no field to change/],
+    ["PATCH /v1/lamps/a", "", "body", /no field to change/],
+    ["PATCH /v1/lamps/a", '{"id":"a","size":{"area":4}}', "body", /no field to change/],
+    ["PATCH /v2/lamps/a", '{"lamp":{},"update_mask":null}', "body", /no field to change/],
     ["GET /v1/lamps?next_page_token=T", "", "next_page_token", /as page_token/],
     ["GET /v1/lamps?nextPageToken=T&page_token=", "", "next_page_token", /as page_token/],
     ["POST /v1/lamps:search", '{"next_page_token":"T"}', "next_page_token", /page_token/],
@@ -94,6 +98,8 @@ describe.each(["service", "gateway"])("at the %s", (port) => {
   test.each([
     ["/v1/lamps/a", '{"size":{}}', "size"],
     ["/v1/lamps/a", '{"title":"x","size":{"area":4}}', "title"],
+    ["/v1/lamps/a?update_mask=title", "{}", "title"],
+    ["/v1/lamps/a?update_mask=", "{}", ""],
     ["/v2/lamps/a", '{"lamp":{"size":{}}}', "lamp.size"],
     ["/v2/lamps/a", '{"title":"x","lamp":{}}', "title"],
   ])("PATCH %s with %s has the mask %s", async (path, body, mask) => {

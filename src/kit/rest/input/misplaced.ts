@@ -2,6 +2,8 @@ import { isDeepStrictEqual } from "node:util";
 import type { DescField, JsonObject } from "@bufbuild/protobuf";
 import { type FieldProblem, invalidInput } from "../../core/errors.js";
 import { isJsonObject } from "../../core/json-numbers.js";
+import { invalidBody } from "../../http/body.js";
+import { SMALL_BODY_BYTES } from "../../http/body-limit.js";
 import { type Fields, fieldSpelled, fieldValue, isOutputOnly } from "../routes/fields.js";
 import type { Route } from "../routes/route.js";
 import { jsonIn } from "./body.js";
@@ -30,6 +32,8 @@ export function readUnexpectedBody(
       json[field.name] = reader.field(field, value, field.name);
   }
   if (body !== undefined) return json;
+  if (bytes.length > SMALL_BODY_BYTES)
+    throw invalidBody("is over 1 MiB, and this route takes none");
   // In a form or in broken JSON, the name of a field is the only sign that it was meant.
   for (const [word] of bytes
     .toString("latin1")

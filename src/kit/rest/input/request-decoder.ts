@@ -2,6 +2,7 @@ import { isUtf8 } from "node:buffer";
 import { create, type DescField, type DescMessage, type JsonObject } from "@bufbuild/protobuf";
 import { FieldMaskSchema } from "@bufbuild/protobuf/wkt";
 import { isJsonObject } from "../../core/json-numbers.js";
+import { invalidBody } from "../../http/body.js";
 import { etagsToMatch } from "../etags.js";
 import {
   type Fields,
@@ -80,8 +81,12 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
       const holder = bodyField === "*" ? message : fieldValue(message, bodyField as DescField);
       (holder as Fields).data = body;
     }
-    if (maskField !== undefined && !json[maskField.name])
+    if (maskField !== undefined && !json[maskField.name]) {
+      // A client that sends `update_mask=` has asked for an empty mask.
+      if (patched?.length === 0 && !route.allowsEmptyMask && json[maskField.name] !== "")
+        throw invalidBody("has no field to change; send one, or name the fields in update_mask");
       message[maskField.localName] = create(FieldMaskSchema, { paths: patched });
+    }
     return message;
   };
 }

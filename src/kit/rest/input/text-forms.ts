@@ -1,10 +1,13 @@
 import { type DescMessage, fromJson } from "@bufbuild/protobuf";
+import { SMALL_BODY_BYTES } from "../../http/body-limit.js";
 import { Wrong } from "./scalars.js";
 
 /** A time, a duration or a mask as protobuf's JSON spells it, or what is wrong with it. */
 export function readTextForm(type: DescMessage, value: unknown): string | Wrong {
   const text = typeof value === "string" && value.isWellFormed() ? value : undefined;
   if (type.name === "FieldMask") {
+    // Each path becomes a value of its own, which the count of a large body's values cannot see.
+    if (text !== undefined && text.length > SMALL_BODY_BYTES) return new Wrong("is over 1 MiB");
     const mask = text && maskText(text.replaceAll(" ", ""));
     return mask === undefined || /_(?!\d)/.test(mask)
       ? new Wrong("must be field names with commas between them")

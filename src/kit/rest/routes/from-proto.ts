@@ -25,7 +25,7 @@ import {
   nestedMessageOf,
   textField,
 } from "./fields.js";
-import { type JsonForm, type Route, rpcNameOf } from "./route.js";
+import { type Route, rpcNameOf } from "./route.js";
 import { parseTemplate, type Template, TemplateError } from "./template.js";
 
 /** What is wrong with one binding, to follow its name in a sentence. */
@@ -41,12 +41,13 @@ export function routesOf(
 ): Route[] {
   const isCompact = getOption(service.file, compact_json);
   const form = { isCompact, isCamel: false, types: typesOf(service) };
+  const allowsEmptyMask = isCompact || service.methods.some((rpc) => hasOption(rpc, rest));
   return service.methods.flatMap((rpc) => {
     if (!hasOption(rpc, http)) return [];
     const rule = getOption(rpc, http);
     return [rule, ...rule.additionalBindings].flatMap((binding, index) => {
       try {
-        return routeOf(rpc, binding, index, form);
+        return routeOf(rpc, binding, { index, form, allowsEmptyMask });
       } catch (error) {
         if (!(error instanceof Unservable || error instanceof TemplateError)) throw error;
         const subject = error instanceof TemplateError ? "its path " : "";
@@ -60,7 +61,11 @@ export function routesOf(
   });
 }
 
-function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm): Route {
+function routeOf(
+  rpc: DescMethod,
+  rule: HttpRule,
+  { index, form, allowsEmptyMask }: Pick<Route, "index" | "form" | "allowsEmptyMask">,
+): Route {
   const { pattern } = rule;
   if (pattern.case === undefined) throw new Unservable("a binding has no method and path");
   const [method, path] =
@@ -117,6 +122,7 @@ function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm)
     hasRawReply: isHttpBody(reply),
     headerFields: headerFieldsOf(rpc, method, body === "*" || isCreate ? undefined : body),
     maskField: isPatch && isMask(mask) ? mask : undefined,
+    allowsEmptyMask,
     reserved: new Set(
       input.fields.filter(({ name }) => form.isCompact && compactReserved.includes(name)),
     ),

@@ -51,6 +51,11 @@ export interface Route {
   >;
   /** The request's `update_mask`, on a PATCH. */
   readonly maskField: DescField | undefined;
+  /**
+   * Whether a PATCH with nothing to change is sent with an empty mask. That is true for a service
+   * that uses twotier's options. Many other back ends read an empty mask as "every field".
+   */
+  readonly allowsEmptyMask: boolean;
   /** Request fields that neither the query nor a `*` body may set. */
   readonly reserved: ReadonlySet<DescField>;
   readonly form: JsonForm;
