@@ -1,10 +1,10 @@
-/** What to undo, last in first out: at shutdown, or when a start fails halfway. */
+/** The steps that run in reverse order at shutdown, or when a start fails halfway. */
 export interface Cleanup {
   add(step: () => unknown): void;
   run(): Promise<void>;
 }
 
-/** Runs a start, and undoes what it has set up if it throws. */
+/** Calls `start`. If it throws, the cleanup steps that it has added are run. */
 export async function withCleanup<Started>(
   start: (cleanup: Cleanup) => Promise<Started>,
 ): Promise<Started> {

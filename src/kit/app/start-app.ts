@@ -17,7 +17,7 @@ import { type Cleanup, withCleanup } from "./cleanup.js";
 import { appSettings, type Settings } from "./settings.js";
 
 export interface AppOptions {
-  /** Where settings are read. */
+  /** The environment from which settings are read. */
   readonly env: NodeJS.ProcessEnv;
   readonly logger: pino.Logger;
   /** Set in a process that is one of several workers. */
@@ -26,11 +26,14 @@ export interface AppOptions {
 
 export interface RunningApp {
   readonly url: string;
-  /** Turns not ready at once, serves until `after` has settled, finishes what is open and closes. */
+  /**
+   * Fails the readiness probe at once, and keeps serving until `after` has settled. Then waits for
+   * open requests and closes.
+   */
   stop(after?: Promise<unknown>): Promise<void>;
 }
 
-/** What an app's wiring gets to work with. */
+/** What `startApp` passes to the function that sets up a service or the gateway. */
 export interface Wiring extends Telemetry {
   readonly env: NodeJS.ProcessEnv;
   readonly settings: Settings;
@@ -39,12 +42,14 @@ export interface Wiring extends Telemetry {
   readonly cleanup: Cleanup;
 }
 
-/** What an app's wiring gives back. */
+/** What that function returns. */
 export interface Parts {
-  /** Puts its services on the REST tier, and makes the RPC tier. The port opens after it. */
+  /**
+   * Adds the app's services to the REST tier, and returns the RPC tier. The port opens afterwards.
+   */
   serve(rest: RestTier, isReady: () => Promise<boolean>): RpcTier | Promise<RpcTier>;
   readonly database: ServiceDatabase | undefined;
-  /** Whether what it depends on lets it serve. */
+  /** Whether the app's dependencies are healthy enough for it to serve requests. */
   readonly canServe: () => Promise<boolean>;
   /** Only the gateway has one. */
   readonly authorize?: Authorize;
@@ -52,7 +57,10 @@ export interface Parts {
   readonly headers?: ServerOptions["headers"];
 }
 
-/** What services and the gateway have in common: telemetry, both tiers on one port, probes, shutdown. */
+/**
+ * Starts what services and the gateway have in common: telemetry, REST and RPC on one port, health
+ * probes and graceful shutdown.
+ */
 export function startApp(
   name: string,
   defaultPort: number,
@@ -114,7 +122,10 @@ export function startApp(
   });
 }
 
-/** The gateway outlasts its calls, so that a client hears of the back end's timeout. */
+/**
+ * The gateway's own time limit is longer than that of its calls, so that a client gets the back
+ * end's timeout error.
+ */
 function gatewayReplyLimit(env: NodeJS.ProcessEnv): number {
   const { BACKEND_TIMEOUT_MS = 0 } = readSettings(timeoutSettings, env);
   return Math.max(REPLY_LIMIT_MS, BACKEND_TIMEOUT_MS + 2000);

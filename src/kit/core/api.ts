@@ -8,7 +8,7 @@ import type {
 import type { RequestContext } from "./context.js";
 import { StartupError } from "./errors.js";
 
-/** A generated message as plain data: every field, and none of the runtime's markers. */
+/** A generated message as plain data. It has every field, but not `$typeName` or `$unknown`. */
 export type Plain<T> = T extends Uint8Array
   ? T
   : T extends (infer Item)[]
@@ -29,8 +29,11 @@ type Signature<Kind, Request, Reply> = (
 ) => Kind extends "unary" | "client_streaming" ? Promise<Reply> : AsyncIterable<Reply>;
 
 /**
- * A proto service as an interface that knows no transport. A service's domain implements it, and
- * both tiers call it. A field that a reply leaves out has its zero value.
+ * The handlers of a proto service, which serve both REST and RPC. Each takes the request and a
+ * RequestContext. A stream of requests or replies is an AsyncIterable.
+ *
+ * A field that a reply leaves out has its zero value. Throw a DomainError or a ConnectError to send
+ * an error. Anything else that is thrown is logged, and the client gets a 500.
  */
 export type Api<Service extends DescService> = {
   readonly [Name in keyof Service["method"]]: Service["method"][Name] extends Method<
@@ -42,7 +45,12 @@ export type Api<Service extends DescService> = {
     : never;
 };
 
-/** Another service's Api, seen from outside. It throws the DomainErrors that the service threw. */
+/**
+ * A typed client of another service. A field that a request leaves out has its zero value. Pass the
+ * handler's context to each call, so that the request id, the deadline, cancellation and the
+ * caller's identity go with it. A failed call throws a DomainError with the other service's code
+ * and reason.
+ */
 export type Client<Service extends DescService> = {
   readonly [Name in keyof Service["method"]]: Service["method"][Name] extends Method<
     infer Kind,
@@ -53,7 +61,9 @@ export type Client<Service extends DescService> = {
     : never;
 };
 
-/** How code that walks a service's descriptor sees the methods of an Api. */
+/**
+ * The untyped forms of an Api's methods, for code that finds them through a service's descriptor.
+ */
 export type UnaryOperation = (request: object, context: RequestContext) => Promise<object>;
 export type StreamOperation = (request: object, context: RequestContext) => AsyncIterable<object>;
 
@@ -74,8 +84,9 @@ export function operationOf<Kind extends UnaryOperation | StreamOperation>(
 }
 
 /**
- * The operation as a tier calls it. A request that was ended while its body was arriving has had
- * its answer, and a body that was cut between two fields still decodes, so it must not start.
+ * Wraps an operation so that it does not start if the request has been cancelled. A request that is
+ * cancelled while its body arrives has already been answered, and a body that was cut between two
+ * fields would still decode.
  */
 export function unlessCancelled<Kind extends UnaryOperation | StreamOperation>(
   operation: Kind,

@@ -11,7 +11,7 @@ export const WELL_KNOWN_FILES: readonly DescFile[] = [
   wkt.file_google_protobuf_wrappers,
 ];
 
-/** These files first, then all that they import, each once. */
+/** Returns these files, followed by all that they import, without duplicates. */
 export function withImports(files: readonly DescFile[]): DescFile[] {
   const found = new Set(files);
   for (const file of found) for (const imported of file.dependencies) found.add(imported);

@@ -22,8 +22,9 @@ const MAX_PROBLEM_BYTES = 2000;
 const WELL_FORMED_REASON = /^[A-Z][A-Z\d_]{0,62}$/;
 
 /**
- * An RPC code alone does not give the HTTP status, so ErrorInfo's `code` names the pair. Gateways
- * of release 0.1 read these names. Any other pair goes by its code, with an `http_status` beside it.
+ * An RPC code does not determine the HTTP status, so ErrorInfo's `code` metadata names the pair of
+ * both. Gateways of release 0.1 read these names. For any other pair, `code` is the RPC code and
+ * `http_status` has the status.
  */
 const namedPairs: readonly (readonly [name: string, code: ErrorCode, httpStatus: number])[] = [
   ["invalid", "invalid_argument", 400],
@@ -41,7 +42,15 @@ const namedPairs: readonly (readonly [name: string, code: ErrorCode, httpStatus:
   ["target_too_large", "resource_exhausted", 502],
 ];
 
-/** What a client is told of a failure. Any other kind of error is a bug, whose text stays in the log. */
+/**
+ * Converts anything that was thrown to the error that a client would get.
+ *
+ * - A DomainError is returned as it is.
+ * - A ConnectError keeps its code, and its standard details fill `reason`, `details` and
+ *   `retryAfterSeconds`.
+ * - Anything else becomes `internal` with the message "internal server error". The original is kept
+ *   as `cause`, for the log.
+ */
 export function toDomainError(thrown: unknown): DomainError {
   const error = unwrapOrmError(thrown);
   if (error instanceof DomainError) return error;
@@ -78,7 +87,7 @@ export function toConnectError(error: DomainError): ConnectError {
   return result;
 }
 
-/** The first few, and as many more as the header has room for. */
+/** Returns the first few problems, and as many more as fit in the header. */
 function problemsThatFit(problems: readonly FieldProblem[]): FieldProblem[] {
   let bytes = 0;
   return problems.filter(({ field, message }, index) => {
@@ -92,7 +101,7 @@ export function isFromKit(error: ConnectError): boolean {
   return error.findDetails(ErrorInfoSchema).some(({ domain }) => domain === ERROR_DOMAIN);
 }
 
-/** Reads the error of any RPC server or handler, with the standard details that it has. */
+/** Converts the error of any RPC server or handler to a DomainError, using its standard details. */
 export function fromConnectError(error: ConnectError): DomainError {
   const code = errorCodes[error.code - 1] ?? "unknown";
   const infos = error.findDetails(ErrorInfoSchema);
@@ -111,7 +120,8 @@ export function fromConnectError(error: ConnectError): DomainError {
       : namedPairs.find((pair) => pair[0] === name)?.[2];
     return new DomainError(code, reason, message, { ...options, httpStatus });
   }
-  // Other servers put SQL and stack traces in these, so REST shows none of their text.
+  // Other servers put SQL and stack traces in their internal errors, so REST hides the text of a
+  // 500.
   const result =
     httpStatusOf[code] === 500
       ? new DomainError(code, reason, "internal server error", { cause: error })

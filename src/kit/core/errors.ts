@@ -20,25 +20,40 @@ export const httpStatusOf = {
   unauthenticated: 401,
 } as const;
 
+/**
+ * A gRPC status code in lower case, such as `not_found`. It sets an error's default HTTP status.
+ */
 export type ErrorCode = keyof typeof httpStatusOf;
 
 export const errorCodes = Object.keys(httpStatusOf) as readonly ErrorCode[];
 
+/**
+ * One entry in an error's `details`. `field` is a path such as `items[2].quantity`, and `message`
+ * continues the sentence, as in "is required".
+ */
 export interface FieldProblem {
   readonly field: string;
   readonly message: string;
 }
 
 export interface DomainErrorOptions {
+  /** The fields that are invalid. The default is none. */
   readonly details?: readonly FieldProblem[];
+  /** Sent as Retry-After in REST and as RetryInfo in RPC. It is rounded up to whole seconds. */
   readonly retryAfterSeconds?: number;
-  /** The status in REST, where the one that follows from the code does not fit. */
+  /** The HTTP status in REST, from 400 to 599. The default follows from the code. */
   readonly httpStatus?: number;
-  /** For the log only. */
+  /** The underlying error. It is logged, and never sent to the client. */
   readonly cause?: unknown;
 }
 
-/** The one error type that reaches clients. All of it but `cause` is safe to show. */
+/**
+ * An error for the client, in REST and in RPC. The client sees everything but `cause`.
+ *
+ * `reason` is a stable name in UPPER_SNAKE_CASE, such as `ORDER_NOT_FOUND`. The HTTP status
+ * defaults to the one that google/rpc/code.proto gives the code. The constructor throws a TypeError
+ * for an unknown code, or for a status outside 400 to 599.
+ */
 export class DomainError extends Error {
   readonly code: ErrorCode;
   /** A stable upper-case name that programs may switch on. */
@@ -62,12 +77,12 @@ export class DomainError extends Error {
   }
 }
 
-/** The 400 for a request with wrong fields. */
+/** Returns a 400 (`invalid_argument`, reason `INVALID_INPUT`) that lists the invalid fields. */
 export function invalidInput(...details: FieldProblem[]): DomainError {
   return new DomainError("invalid_argument", "INVALID_INPUT", "invalid input", { details });
 }
 
-/** The 503 for something that this service needs and cannot reach. */
+/** Returns a 503 for a dependency that is down. It tells the client to retry after one second. */
 export function unavailable(reason: string, message: string, cause?: unknown): DomainError {
   return new DomainError("unavailable", reason, message, { retryAfterSeconds: 1, cause });
 }
@@ -81,10 +96,15 @@ export function deadlineExceeded(): DomainError {
   return new DomainError("deadline_exceeded", "DEADLINE_EXCEEDED", message);
 }
 
-/** A failure to start that the operator can mend. It is printed as one line, without a stack. */
+/**
+ * A failure to start that the operator can fix. It is printed as one line, without a stack trace.
+ */
 export class StartupError extends Error {}
 
-/** A project has its own twotier, and may be run by another. `instanceof` then holds across the two. */
+/**
+ * Makes `instanceof` work across two copies of this package. A project has its own copy of twotier,
+ * and may be run by the command of another.
+ */
 function shareAcrossCopies(type: { readonly prototype: Error }, mark: symbol): void {
   Object.defineProperty(type.prototype, mark, { value: true });
   Object.defineProperty(type, Symbol.hasInstance, {
@@ -97,7 +117,10 @@ function shareAcrossCopies(type: { readonly prototype: Error }, mark: symbol): v
 shareAcrossCopies(DomainError, Symbol.for("twotier.DomainError"));
 shareAcrossCopies(StartupError, Symbol.for("twotier.StartupError"));
 
-/** The innermost message of an error: the one that tells an operator what to mend. */
+/**
+ * Returns the message of an error's innermost `cause`, which usually says what to fix. For an
+ * AggregateError it follows the first error. A value that is not an Error is converted to a string.
+ */
 export function causeOf(error: unknown): string {
   if (error instanceof AggregateError) return causeOf(error.errors[0]);
   if (!(error instanceof Error)) return String(error);

@@ -16,7 +16,9 @@ export function joinedTo(active: Context): readonly Context[] {
   return (active.getValue(JOINED) as Listing | undefined)?.() ?? NONE;
 }
 
-/** `list` is asked only when work in the new context makes a span. */
+/**
+ * Returns a context that is joined to other traces. `list` is called only when a span is created.
+ */
 export function withJoined(active: Context, list: Listing): Context {
   return active.setValue(JOINED, list);
 }
@@ -25,7 +27,7 @@ export function isRecorded(active: Context): boolean {
   return trace.getSpan(active)?.isRecording() === true;
 }
 
-/** Adds the traces that the current work is being recorded in. */
+/** Appends to `traces` each trace in which the current work is being recorded. */
 export function collectTraces(traces: Context[]): void {
   const active = context.active();
   if (isRecorded(active)) traces.push(active);

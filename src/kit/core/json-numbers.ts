@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { ScalarType } from "@bufbuild/protobuf";
 
-/* How both tiers read a 64-bit number from JSON exactly. */
+/* REST and RPC both use this file to read 64-bit numbers from JSON without rounding them. */
 
 // No client can guess this key, so none can pass an object off as a number.
 const EXACT_NUMBER = randomUUID();
@@ -11,8 +11,9 @@ const MAY_ROUND = /[\d.]{16}|\d[eE]/;
 export type ExactNumber = readonly [text: string, offset: number];
 
 /**
- * JSON.parse, except that a number which it might round is kept as its text, for `exactNumberOf`.
- * Node 20 does not show a reviver the source, so such numbers are rewritten before a second parse.
+ * Works like JSON.parse, but keeps the text of each number that might be rounded. `exactNumberOf`
+ * returns that text. On Node 20 a reviver cannot see the source text, so such numbers are replaced
+ * with marker objects and the JSON is parsed again.
  */
 export function parseExactJson(text: string): unknown {
   const value: unknown = JSON.parse(text);

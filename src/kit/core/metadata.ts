@@ -19,7 +19,7 @@ export function isMetadataValue(name: string, value: string): boolean {
   return value.split(",").every((part) => BASE64.test(part.trim()));
 }
 
-/** That rule in words, for an error. */
+/** Describes the rule of `isMetadataValue`, for an error message. */
 export function metadataFormOf(name: string): string {
   return name.endsWith("-bin") ? "base64" : "printable ASCII";
 }

@@ -3,19 +3,25 @@ import type { DescMethod, DescService } from "@bufbuild/protobuf";
 import { operationOf, repliesWithStream, type UnaryOperation } from "./api.js";
 import type { RequestContext } from "./context.js";
 
-/** One call, on either tier. */
+/** One call of a method, as middleware sees it. It may come from REST, from RPC or from a job. */
 export interface Call {
   readonly method: DescMethod;
-  /** The decoded message; an AsyncIterable of them where the client streams. */
+  /**
+   * The decoded message. For a client or bidirectional stream, it is an AsyncIterable of messages.
+   */
   readonly request: object;
-  /** In lower case, as they reached this service. */
+  /** The request's headers as this service received them, with names in lower case. */
   readonly headers: IncomingHttpHeaders;
   readonly context: RequestContext;
 }
 
 /**
- * Wraps each call. It may throw, answer by itself, or give what `next` gives: the reply, or an
- * AsyncIterable of replies where the server streams.
+ * A function that wraps every call of a service's methods, including those that jobs make. `next`
+ * validates the request and then runs the handler.
+ *
+ * It may throw, return a reply of its own, or return the result of `next`. For a server or
+ * bidirectional stream, that result is an AsyncIterable of replies, and `next` resolves before the
+ * first of them is made.
  */
 export type Middleware = (call: Call, next: () => Promise<object>) => Promise<object>;
 

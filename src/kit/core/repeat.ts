@@ -3,7 +3,7 @@ import { causeOf, StartupError } from "./errors.js";
 import type { Logger } from "./logger.js";
 import { unwrapOrmError } from "./orm-error.js";
 
-export interface Chore {
+export interface RepeatOptions {
   /** Names the work in the log, as in "<name> failed". */
   readonly name: string;
   /** The pause before the first run, and between the end of one run and the start of the next. */
@@ -26,7 +26,7 @@ const STOP_LIMIT_MS = 30_000;
  * Returns a function that stops the work and waits up to 30 s for the current run. Pass it to
  * `onStop`. A run may call it too, but must not await it, since it would wait for itself.
  */
-export function repeat({ name, everyMs, logger, run }: Chore): () => Promise<void> {
+export function repeat({ name, everyMs, logger, run }: RepeatOptions): () => Promise<void> {
   const stopping = new AbortController();
   let running: Promise<void> | undefined;
   let lastFailure: string | undefined;

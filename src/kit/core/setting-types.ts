@@ -1,8 +1,11 @@
 import { parseCidr } from "../../common/addresses.js";
 
-/** How to read one kind of setting. `parse` gives undefined for text that is not of that kind. */
+/**
+ * The type of a setting. `parse` gets the trimmed text of the variable. If it returns undefined,
+ * the start fails with an error that names the setting but not its value.
+ */
 export interface SettingType<Value> {
-  /** Completes "X takes …" in an error. */
+  /** Describes the valid values. It completes the error message "NAME takes …". */
   readonly takes: string;
   parse(text: string): Value | undefined;
 }
@@ -52,7 +55,7 @@ export function listOf(takes: string, accepts: (item: string) => boolean): Setti
 
 export const port: SettingType<number> = wholeNumber(0, 65535);
 
-/** Address ranges. A bare address stands for itself. */
+/** A list of CIDR ranges. An address without a prefix length is a range of one address. */
 export const cidrs: SettingType<string[]> = listOf(
   "ranges such as 10.0.0.0/8 or ::1/128",
   (item) => parseCidr(item) !== undefined,
@@ -63,5 +66,15 @@ export const originPatterns: SettingType<string[]> = listOf(
   (item) => item === "*" || /^[a-z][a-z\d+.-]*:\/\/[^/]+$/i.test(item),
 );
 
-/** The kinds of setting that a service can declare. */
+/**
+ * The types of setting that a service can declare. An empty variable counts as unset, and an
+ * invalid value stops the start.
+ *
+ * - `text(takes)` accepts any text. `takes` describes it in errors.
+ * - `wholeNumber(min, max)` accepts digits only, within those inclusive bounds.
+ * - `oneOf(...choices)` accepts one of the choices in any letter case.
+ * - `url(...schemes)` accepts a URL with one of the schemes, and gives it as a string.
+ * - `listOf(takes, accepts)` accepts items separated by commas or spaces.
+ * - `cidrs` accepts a list of IP addresses or CIDR ranges.
+ */
 export const setting = { text, wholeNumber, oneOf, url, listOf, cidrs };

@@ -3,15 +3,19 @@ import type { SettingType } from "./setting-types.js";
 
 export interface SettingDefinition<Value = unknown> {
   readonly type: SettingType<Value>;
-  /** As it would be written in the environment. */
+  /** The default value, written as it would be in the environment. */
   readonly default?: string;
-  /** Without it, the start stops. */
+  /** If true, the start fails when the variable is not set. */
   readonly required?: boolean;
 }
 
 /** Environment variables by name. */
 export type SettingDefinitions = Readonly<Record<string, SettingDefinition>>;
 
+/**
+ * The parsed values of a set of setting definitions, by name. A value may be undefined unless its
+ * definition has a `default` or is `required`.
+ */
 export type SettingsOf<Definitions extends SettingDefinitions> = {
   readonly [Name in keyof Definitions]: Definitions[Name] extends SettingDefinition<infer Value>
     ? Definitions[Name] extends { default: string } | { required: true }

@@ -4,12 +4,13 @@ interface Bucket {
 }
 
 /**
- * A token bucket for each key, holding one second's worth. The function takes a token if there is
- * one. A rate of 0 is no limit.
+ * Creates a rate limiter with a token bucket for each key. A bucket holds one second's tokens. The
+ * returned function takes a token, and returns false if there is none. A rate of 0 means no limit.
  */
 export function createThrottle(perSecond: number): (key: string, nowMs?: number) => boolean {
   if (perSecond === 0) return () => true;
-  // A bucket that rests for a second is full, just like a new one, so two generations are enough.
+  // A bucket that is unused for a second is full again, like a new one. So buckets are kept in two
+  // maps, and the older map is dropped every second.
   let current = new Map<string, Bucket>();
   let previous = new Map<string, Bucket>();
   let turnedAtMs = 0;

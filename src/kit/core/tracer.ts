@@ -2,7 +2,10 @@ import type { Span, SpanOptions } from "@opentelemetry/api";
 
 export type SpanAttributes = Record<string, string | number | undefined>;
 
-/** Makes spans under this service's name. There is none while tracing is off, so that costs nothing. */
+/**
+ * Creates OpenTelemetry spans under this service's name. While tracing is off, the service has no
+ * tracer, so call it as `tracer?.span(…)` or check for undefined first.
+ */
 export interface Tracer {
   /** Whether the current work belongs to a trace that is being recorded. */
   isRecording(): boolean;
@@ -12,7 +15,7 @@ export interface Tracer {
     options: SpanOptions,
     work: (span: Span) => Promise<Result>,
   ): Promise<Result>;
-  /** The same, for a call to another system. */
+  /** Runs work in a span of the kind CLIENT, for a call to another system. */
   clientSpan<Result>(
     name: string,
     attributes: SpanAttributes,

@@ -1,16 +1,16 @@
 import { percentDecode } from "./input/percent.js";
 
-// What an entity tag cannot hold, and the comma that separates a list of them.
+// Matches the characters that an entity tag cannot hold, and the comma that separates tags.
 const UNSAFE = /[^\x21\x23\x24\x26-\x2b\x2d-\x7e]/gu;
 
-/** An `etag` field as the ETag header. */
+/** Formats the value of an `etag` field for the ETag header. */
 export function etagHeaderOf(etag: string): string {
   return `"${etag.toWellFormed().replace(UNSAFE, encodeURIComponent)}"`;
 }
 
 /**
- * The etags that an If-Match or If-None-Match names. A weak tag counts like a strong one: an etag
- * names a version, not bytes, and a proxy that compresses a reply marks its tag as weak.
+ * Parses an If-Match or If-None-Match header. A weak tag counts as a strong one, because our etags
+ * name a version and a proxy that compresses a reply marks its tag as weak.
  */
 function etagsIn(header: string): string[] {
   return header
@@ -24,9 +24,13 @@ export function isWildcard(header: string): boolean {
   return header.trim() === "*";
 }
 
-/** An If-Match header as the `etag` field takes it: empty for `*`, and several with commas. */
+/**
+ * Converts an If-Match header to the value of the `etag` field. `*` becomes an empty string, and
+ * several tags are joined with commas.
+ */
 export function etagsToMatch(ifMatch: string): string {
-  // No tag at all must fail the condition, and an empty field would mean that there is none.
+  // A header without any tag must fail the condition. An empty field would mean "no condition", so
+  // it becomes a comma, which matches nothing.
   return isWildcard(ifMatch) ? "" : etagsIn(ifMatch).join(",") || ",";
 }
 

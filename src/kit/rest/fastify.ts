@@ -34,7 +34,7 @@ export interface OwnRoute {
   readonly url: string;
 }
 
-/** Whole, a request would put its headers and their credentials in the log. */
+/** Logging a whole request would put its headers, and so its credentials, in the log. */
 const serializers = {
   req: ({ method }: FastifyRequest): object => ({ method }),
   res: ({ statusCode }: FastifyReply): object => ({ statusCode }),
@@ -42,17 +42,18 @@ const serializers = {
 
 const ownRoutes = new WeakMap<FastifyInstance, OwnRoute[]>();
 
-/** An ordinary Fastify app, to which a service may add routes and plug-ins before `mount`. */
+/** Creates a Fastify app. A service may add its own routes and plug-ins until `mount` is called. */
 export function createFastify(logger: FastifyBaseLogger): FastifyInstance {
   const app = Fastify({
     genReqId: (request) => (request as RawRequest)[EXCHANGE]?.context.requestId ?? "",
-    // The server's header limit bounds a parameter.
+    // The server's limit on header size already limits the length of a parameter.
     routerOptions: { ignoreTrailingSlash: true, maxParamLength: Number.MAX_SAFE_INTEGER },
     frameworkErrors: answerError,
-    // The server writes each request's line.
+    // Our server logs each request, so Fastify must not.
     logController: new LogController({ disableRequestLogging: true }),
   });
-  // Not given as an option, with which Fastify would make a logger for each of the API's requests.
+  // If the logger were passed as an option, Fastify would create a child logger for every API
+  // request.
   app.log = logger;
   app.setErrorHandler(answerError);
   app.addConstraintStrategy({
@@ -62,7 +63,7 @@ export function createFastify(logger: FastifyBaseLogger): FastifyInstance {
     deriveConstraint: (request) => ((request as RawRequest)[MATCH] ? API : NOT_API),
   });
 
-  // Whatever Fastify itself sends, for a route or a hook, has the request's id and CORS headers too.
+  // Replies that Fastify sends for a route or a hook also get the request id and the CORS headers.
   app.addHook("onSend", (request, reply, _payload, done) => {
     const exchange = (request.raw as RawRequest)[EXCHANGE];
     for (const [name, value] of Object.entries(exchange?.replyHeaders ?? {})) {
@@ -95,9 +96,9 @@ export function createFastify(logger: FastifyBaseLogger): FastifyInstance {
 }
 
 /**
- * Gives the API's requests to `serve`, after the app's hooks and with their bodies unread, and also
- * those that no route takes. The API is one wildcard route, since Fastify's router knows neither
- * verbs nor `**`, and takes no route once it runs.
+ * Passes API requests, and requests that match no route, to `serve`. The app's hooks run first, and
+ * the body is left unread. The whole API is one wildcard route, because Fastify's router supports
+ * neither `:verb` nor `**` and cannot add routes after it has started.
  */
 export async function mount(
   app: FastifyInstance,
@@ -105,7 +106,8 @@ export async function mount(
 ): Promise<readonly OwnRoute[]> {
   const handler = (request: FastifyRequest, reply: FastifyReply): void => {
     if (!(EXCHANGE in request.raw)) throw Object.assign(new Error(NO_INJECT), { statusCode: 501 });
-    // This is checked before the call, so that no write is made that could not be answered.
+    // The headers are checked before the call, so that a write never runs if its reply cannot be
+    // sent.
     const bug = dropInvalidHeaders(reply);
     if (bug !== undefined) throw bug;
     serve(takeOver(request, reply), (request.raw as RawRequest)[MATCH]);
@@ -132,19 +134,20 @@ export async function mount(
   return ownRoutes.get(app) ?? [];
 }
 
-/** `match` is what the API's router found for the request, if anything. */
+/** Hands a request to Fastify. `match` is what the API's router found for it, if anything. */
 export function passTo(app: FastifyInstance, exchange: Exchange, match: unknown): void {
   const request = exchange.request as RawRequest;
   request[EXCHANGE] = exchange;
   request[MATCH] = match;
-  // Fastify would refuse a path that does not decode, before any route could say more.
+  // Fastify rejects a path with invalid percent-encoding. Escaping it lets our route report a
+  // clearer error.
   if (percentDecode(exchange.path) === undefined) request.url = request.url?.replaceAll("%", "%25");
   app.routing(request, exchange.response as ServerResponse);
 }
 
 /**
- * Fastify refuses a Content-Type that is malformed, or that a QUERY lacks. This changes what it sees,
- * not what we do.
+ * Fastify rejects a malformed Content-Type, and a QUERY request without one. This hook shows it a
+ * valid type. Our handlers still read the real header from the raw request.
  */
 function preParsing(
   request: FastifyRequest,
@@ -158,19 +161,23 @@ function preParsing(
   done();
 }
 
-/** Fastify answers a client's mistake as it always does. A bug's text stays in the log. */
+/**
+ * Fastify sends errors that have an explicit status in its usual form. All others are sent in our
+ * error shape, and the text of an unexpected error goes only to the log.
+ */
 function answerError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
-  const isOurs = (error as Error) instanceof DomainError || error instanceof ConnectError;
-  const isMeant =
+  const isDomainOrRpcError =
+    (error as Error) instanceof DomainError || error instanceof ConnectError;
+  const hasExplicitStatus =
     (error.statusCode ?? 500) !== 500 || (reply.statusCode >= 400 && reply.statusCode !== 500);
-  if ((!isOurs && isMeant) || !(EXCHANGE in request.raw)) reply.send(error);
+  if ((!isDomainOrRpcError && hasExplicitStatus) || !(EXCHANGE in request.raw)) reply.send(error);
   else {
     const bug = dropInvalidHeaders(reply);
-    refuse(takeOver(request, reply), toDomainError(isOurs ? (bug ?? error) : error));
+    refuse(takeOver(request, reply), toDomainError(isDomainOrRpcError ? (bug ?? error) : error));
   }
 }
 
-/** Removes the headers that HTTP cannot carry. Gives the error to report if there were any. */
+/** Removes reply headers that HTTP forbids. Returns an error to report if there were any. */
 function dropInvalidHeaders(reply: FastifyReply): TypeError | undefined {
   let bug: TypeError | undefined;
   for (const [name, value] of Object.entries(reply.getHeaders())) {
@@ -183,7 +190,9 @@ function dropInvalidHeaders(reply: FastifyReply): TypeError | undefined {
   return bug;
 }
 
-/** Replies go through the exchange, as they do when the server itself ends a request. */
+/**
+ * Takes the reply away from Fastify, and copies the headers that hooks have set to the exchange.
+ */
 function takeOver(request: FastifyRequest, reply: FastifyReply): Exchange {
   reply.hijack();
   const exchange = (request.raw as RawRequest)[EXCHANGE];
@@ -195,7 +204,10 @@ function takeOver(request: FastifyRequest, reply: FastifyReply): Exchange {
   return exchange;
 }
 
-/** Without the port's `Vary: Origin`, a cache would give one origin's CORS headers to another. */
+/**
+ * Merges Vary headers. If `Vary: Origin` were lost, a cache could serve one origin's CORS headers
+ * to another.
+ */
 function joinVary(...values: (OutgoingHttpHeader | undefined)[]): string {
   const names = `${values}`.split(",").flatMap((name) => name.trim() || []);
   return [...new Set(names)].join(", ");

@@ -4,17 +4,17 @@ import { etagHeaderOf, isWildcard, namesEtag } from "./etags.js";
 import { type Fields, fieldValue } from "./routes/fields.js";
 import type { Route } from "./routes/route.js";
 
-/** Reads the etag of the resource at the request's path; undefined if there is no such resource. */
+/** Reads the etag of the resource at the request's path. Returns undefined if it does not exist. */
 export type ReadEtag = () => Promise<string | undefined>;
 
-export function preconditionFailed(header: string, problem: string): DomainError {
+function preconditionFailed(header: string, problem: string): DomainError {
   return new DomainError("aborted", "ETAG_MISMATCH", "the precondition failed", {
     details: [{ field: header, message: problem }],
     httpStatus: 412,
   });
 }
 
-/** Whether a GET's reply is a 304. Throws if its If-Match fails. */
+/** Returns whether a GET should be answered with 304. Throws a 412 if its If-Match fails. */
 export function isNotModified(headers: IncomingHttpHeaders, etag: string | undefined): boolean {
   const { "if-match": ifMatch, "if-none-match": ifNoneMatch } = headers;
   if (ifMatch !== undefined && !namesEtag(ifMatch, etag))
@@ -23,8 +23,9 @@ export function isNotModified(headers: IncomingHttpHeaders, etag: string | undef
 }
 
 /**
- * Checks the conditions of a write that its domain cannot: If-None-Match, and If-Match where the
- * request has no `etag`. Gives the headers to go on with, which tie the write to the version seen.
+ * Checks the conditions of a write that its handler cannot check: If-None-Match, and If-Match on a
+ * request without an `etag` field. Returns the headers to decode the request with. They may have a
+ * new If-Match, so that the write fails if the resource changes after this check.
  */
 export async function checkWrite(
   route: Route,
@@ -49,7 +50,10 @@ export async function checkWrite(
     : headers;
 }
 
-/** `aborted` is a 409, except where the request had an etag: then that was stale, which is a 412. */
+/**
+ * `aborted` is normally a 409. If the request had an etag, that etag was stale, so it becomes a
+ * 412.
+ */
 export function withStaleStatus(error: DomainError, route: Route, request: Fields): DomainError {
   if (error.code !== "aborted" || error.httpStatus !== 409) return error;
   const etag = route.headerFields["If-Match"]?.reduce<unknown>(

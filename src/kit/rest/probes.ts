@@ -3,7 +3,7 @@ import type { Metrics } from "../telemetry/metrics.js";
 import type { Page } from "./tier.js";
 
 export interface Probes {
-  /** Whether the database answers; true if there is none. */
+  /** Whether the database answers. It is true for a service without a database. */
   isDatabaseHealthy(): Promise<boolean>;
   /** Whether requests can be served now. */
   isReady(): Promise<boolean>;

@@ -23,14 +23,17 @@ import { type Fields, fieldValue, textField } from "./routes/fields.js";
 import type { Route } from "./routes/route.js";
 import { haveSameShape } from "./routes/template.js";
 
-/** `segments` are those of the request's path. */
+/** Handles one request. `segments` are the segments of its path, not yet percent-decoded. */
 export type RouteHandler = (exchange: Exchange, segments: readonly string[]) => Promise<void>;
 
-const STREAM_PATIENCE_MS = 1000;
-// The compact form's streams open with a message, so only a failure keeps them waiting.
-const COMPACT_STREAM_PATIENCE_MS = 20_000;
+const STREAM_HEADER_DELAY_MS = 1000;
+// Streams in the compact form send a message at once, so they can wait longer for an early error.
+const COMPACT_STREAM_HEADER_DELAY_MS = 20_000;
 
-/** Makes a route's handler: decode, one call to the Api, encode. `siblings` are its service's routes. */
+/**
+ * Creates a route's handler, which decodes the request, calls the Api once and encodes the reply.
+ * `siblings` are all the routes of the same service.
+ */
 export function createRouteHandler(
   route: Route,
   siblings: readonly Route[],
@@ -42,12 +45,12 @@ export function createRouteHandler(
   const toJson = replyField ? replyFieldWriter(replyField, form) : messageWriter(rpc.output, form);
   const readEtag = route.method === "GET" ? undefined : etagReaderOf(route, siblings, api);
 
-  /** The RPC's request, or its stream of requests. */
+  /** Returns the RPC's request message, or its stream of request messages. */
   async function inputOf(exchange: Exchange, segments: readonly string[]): Promise<object> {
     const { query, request } = exchange;
     const isStreamed = route.takesStream && route.body !== undefined;
     const body =
-      !isStreamed && readsBody(route, request) ? await bodyOf(route, exchange) : undefined;
+      !isStreamed && shouldReadBody(route, request) ? await bodyOf(route, exchange) : undefined;
     let { headers } = request;
     if (("if-match" in headers || "if-none-match" in headers) && !isRead(request))
       headers = await checkWrite(route, headers, readEtag && (() => readEtag(exchange, segments)));
@@ -60,7 +63,7 @@ export function createRouteHandler(
   if (repliesWithStream(rpc)) {
     const options = {
       writeEvent: eventWriter(rpc.output, toJson),
-      patienceMs: form.isCompact ? COMPACT_STREAM_PATIENCE_MS : STREAM_PATIENCE_MS,
+      headerDelayMs: form.isCompact ? COMPACT_STREAM_HEADER_DELAY_MS : STREAM_HEADER_DELAY_MS,
       isResumable: !route.takesStream && textField(rpc.output, "resume_token") !== undefined,
     };
     return async (exchange, segments) => {
@@ -85,7 +88,8 @@ export function createRouteHandler(
     } catch (error) {
       throw withStaleStatus(toDomainError(error), route, message);
     }
-    // A handler may catch the error of a bad message and go on, but the client must hear of it.
+    // A handler may catch the error of an invalid message and return normally. The client must
+    // still get that error.
     if (route.takesStream && context.cancellation !== undefined) throw context.cancellation;
     if (route.status === 204) return sendReply(exchange, 204, {});
 
@@ -102,8 +106,9 @@ export function createRouteHandler(
     if (token) sent.link = nextLink(exchange, `${token}`);
     if (isRead(request) && isNotModified(request.headers, etag))
       return sendReply(exchange, 304, sent);
-    const wasFound = route.createdField !== undefined && !fieldValue(response, route.createdField);
-    const status = wasFound ? 200 : route.status;
+    const alreadyExisted =
+      route.createdField !== undefined && !fieldValue(response, route.createdField);
+    const status = alreadyExisted ? 200 : route.status;
     if (route.hasRawReply) {
       const { data = "" } = (reply ?? {}) as RawBody;
       return sendReply(exchange, status, { ...sent, ...rawHeadersOf(exchange, reply) }, data);
@@ -117,8 +122,11 @@ function isRead({ method }: HttpRequest): boolean {
   return method === "GET" || method === "HEAD";
 }
 
-/** A body that a route does not take is read too, to be checked. The compact form ignores it. */
-function readsBody({ body, form }: Route, request: HttpRequest): boolean {
+/**
+ * A route without a body still reads one that is sent, to check it for misplaced fields. The
+ * compact form ignores it.
+ */
+function shouldReadBody({ body, form }: Route, request: HttpRequest): boolean {
   if (body !== undefined) return true;
   if (form.isCompact) return false;
   if (isHttp2(request)) return !request.stream.endAfterHeaders;
@@ -135,7 +143,10 @@ function replyIn({ replyField }: Route, response: Fields): Fields | undefined {
   return replyField ? (fieldValue(response, replyField) as Fields | undefined) : response;
 }
 
-/** Reads the resource that a write is about through the GET on the same path, if there is one. */
+/**
+ * Returns a function that reads a resource's current etag by calling the GET on the same path as
+ * the write. Returns undefined if there is no such GET.
+ */
 function etagReaderOf(
   write: Route,
   siblings: readonly Route[],
@@ -149,7 +160,7 @@ function etagReaderOf(
       haveSameShape(template, write.template),
   );
   const etagField = textField(get?.reply, "etag");
-  // A POST's path is mostly a collection, and its condition is not meant for that.
+  // A POST usually goes to a collection, and its condition does not refer to the collection's list.
   if (get === undefined || (write.method === "POST" && etagField === undefined)) return undefined;
   const decode = createRequestDecoder(get);
   const read = operationOf<UnaryOperation>(api, get.rpc);

@@ -14,18 +14,18 @@ import { type Route, rpcNameOf, withCamelNames } from "./routes/route.js";
 import { type Match, Router } from "./routes/router.js";
 import { parseTemplate, type Template } from "./routes/template.js";
 
-/** A GET outside the API: a probe, a page or a file. */
+/** A GET route that is not part of the API, such as a health probe, an HTML page or a file. */
 export interface Page {
   readonly path: string;
   readonly access: Access;
   readonly handle: (exchange: Exchange) => void | Promise<void>;
 }
 
-/** A service, and the Api that serves it: the domain in a service, an RPC client in the gateway. */
+/** A service and the Api that serves it. In the gateway, the Api is an RPC client. */
 export interface RestBinding {
   readonly service: DescService;
   readonly api: object;
-  /** Exactly the routes to serve. By default, all that the service's proto declares. */
+  /** The routes to serve. The default is every route that the service's proto declares. */
   readonly routes?: readonly Route[];
 }
 
@@ -33,12 +33,12 @@ export interface RestBinding {
 export type Authorize = (exchange: Exchange, access: Access) => void | Promise<void>;
 
 export interface RestOptions {
-  /** Heads the index page and the OpenAPI document. */
+  /** The title of the index page and of the OpenAPI document. */
   readonly title: string;
   readonly fastify: FastifyInstance;
   readonly pages: readonly Page[];
   readonly jsonNames: "proto" | "camel";
-  /** Absent in the services, which have no login. */
+  /** Only the gateway sets this. Services do not check credentials. */
   readonly authorize?: Authorize;
 }
 
@@ -51,7 +51,7 @@ export interface RestTier extends Tier {
 }
 
 interface Endpoint {
-  /** Who has it, for the message about a collision. */
+  /** The method or component that declared the endpoint. A collision error names it. */
   readonly owner: string;
   readonly method: string;
   readonly path: string;
@@ -145,7 +145,7 @@ function streamingOf({ rpc, takesStream }: Route): Exchange["streaming"] {
   return rpc.methodKind === "unary" ? "none" : "reply";
 }
 
-/** A path with its parameters blanked, whether it is in Fastify's syntax or a proto's. */
+/** Replaces each parameter of a path with `*`, in Fastify's syntax or in a proto's. */
 function shapeOf(path: string): string {
   return path.replace(/\/(\{[^}]*\}|:\w+)/g, "/*").replace(/\/$/, "");
 }

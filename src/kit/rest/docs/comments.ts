@@ -27,7 +27,10 @@ export function firstSentenceOf(desc: Commented): string {
   return commentOf(desc).description.split(/(?<=\.) /)[0] ?? "";
 }
 
-/** The numbers are those of the fields in descriptor.proto that lead to the declaration. */
+/**
+ * Returns a declaration's path in SourceCodeInfo. The constants are field numbers in
+ * descriptor.proto.
+ */
 function sourcePathOf(desc: Commented): number[] {
   if (desc.kind === "field")
     return [...sourcePathOf(desc.parent), 2, desc.parent.fields.indexOf(desc)];

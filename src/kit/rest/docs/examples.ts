@@ -8,7 +8,10 @@ import { commentOf } from "./comments.js";
 const MAX_DEPTH = 3;
 const MAX_FIELDS = 200;
 
-/** The example in a field's comment: JSON where the field is no string and it parses, else the text. */
+/**
+ * Returns the example in a field's comment. It is parsed as JSON unless the field is a string or
+ * the example is not valid JSON.
+ */
 export function exampleOf(field: DescField, { isCompact }: JsonForm): unknown {
   const { example } = commentOf(field);
   if (example === undefined) return undefined;
@@ -25,7 +28,10 @@ export function exampleOf(field: DescField, { isCompact }: JsonForm): unknown {
   }
 }
 
-/** The fields at the top of a route's body, unless the body is a list, a map or one value. */
+/**
+ * Returns the top-level fields of a route's body, or undefined if the body is a list, a map or a
+ * scalar.
+ */
 export function topFieldsOf(route: Route): DescField[] | undefined {
   const { body, pathFields } = route;
   if (body === "*") return isOrdinary(route.rpc.input) ? bodyFieldsOf(route) : undefined;
@@ -36,14 +42,14 @@ export function topFieldsOf(route: Route): DescField[] | undefined {
   );
 }
 
-/** A body to try, of the fields whose comments have examples. */
+/** Builds an example body from the fields whose comments have examples. */
 export function exampleBodyOf(route: Route): unknown {
   if (route.hasRawBody) return undefined;
   let budget = MAX_FIELDS;
   function ofFields(fields: readonly DescField[], depth: number): object | undefined {
     const found = new Map<object, [string, unknown]>();
     for (const field of fields) {
-      // An example etag would only fail its condition.
+      // An example etag would make the request fail with a 412.
       if (isOutputOnly(field) || field.name === "etag" || budget-- <= 0) continue;
       const value = ofField(field, depth);
       const place = field.oneof ?? field;
@@ -54,9 +60,11 @@ export function exampleBodyOf(route: Route): unknown {
   }
   function ofField(field: DescField, depth: number): unknown {
     const { message, fieldKind } = field;
-    const goesOn = message && isOrdinary(message) && fieldKind !== "map" && depth < MAX_DEPTH;
+    const hasNestedFields =
+      message && isOrdinary(message) && fieldKind !== "map" && depth < MAX_DEPTH;
     const value =
-      exampleOf(field, route.form) ?? (goesOn ? ofFields(message.fields, depth + 1) : undefined);
+      exampleOf(field, route.form) ??
+      (hasNestedFields ? ofFields(message.fields, depth + 1) : undefined);
     return fieldKind === "list" && value !== undefined ? [value].flat() : value;
   }
   const fields = topFieldsOf(route);

@@ -3,7 +3,7 @@ import { fieldNamed } from "../routes/fields.js";
 import { type Route, rpcNameOf } from "../routes/route.js";
 import { firstSentenceOf } from "./comments.js";
 import { exampleBodyOf } from "./examples.js";
-import { type Surface, summaryOf } from "./openapi.js";
+import { type ApiDescription, summaryOf } from "./openapi.js";
 
 const STYLE = `
 :root { color-scheme: light dark; --line: #8884; --soft: #8881; --accent: light-dark(#0a58ca, #7ab4ff) }
@@ -15,8 +15,11 @@ td { padding: .35rem 1rem .35rem 0; border-top: 1px solid var(--line); vertical-
 code, pre { font: .875rem/1.5 ui-monospace, monospace } td code { white-space: nowrap }
 pre { background: var(--soft); padding: .75rem 1rem; border-radius: 6px; white-space: pre-wrap; overflow-wrap: anywhere; user-select: all }`;
 
-/** The page at `/`: both tiers, with commands to copy. `origin` is the client's own text. */
-export function renderIndex(surface: Surface, origin: string, pathPrefix: string): string {
+/**
+ * Renders the page at `/`, which lists both tiers with sample commands. `origin` comes from the
+ * client, so it is escaped.
+ */
+export function renderIndex(surface: ApiDescription, origin: string, pathPrefix: string): string {
   const { title, routes, secured } = surface;
   const methods = surface.services.flatMap((service) => service.methods);
   // Only these paths can be pasted into a shell as they are.

@@ -9,8 +9,8 @@ import { componentsOf, RAW_CONTENT, responsesOf } from "./responses.js";
 import { mustBeGiven } from "./rules.js";
 import { createSchemas, type Json, type Schemas } from "./schemas.js";
 
-/** What the pages of one port describe. */
-export interface Surface {
+/** What the index page and the OpenAPI document of one port describe. */
+export interface ApiDescription {
   readonly title: string;
   readonly services: readonly DescService[];
   readonly routes: readonly Route[];
@@ -26,7 +26,7 @@ const BEARER = {
 };
 
 /** The OpenAPI 3.1 document of a port, from its routes and the protos' fields and comments. */
-export function createOpenApi({ title, routes, secured }: Surface): Json {
+export function createOpenApi({ title, routes, secured }: ApiDescription): Json {
   const schemas = createSchemas(routes);
   const paths: Record<string, Json> = {};
   // OpenAPI allows a path only one spelling, so routes that share it take the first one's names.
@@ -85,7 +85,7 @@ function pathOf({ template }: Route, names: Map<number, string>): string {
   return `/${parts.join("/")}${template.verb && `:${encodeURI(template.verb)}`}`;
 }
 
-/** `users` for `/api/v1/users/{id}`. */
+/** Returns an operation's tag, such as `users` for `/api/v1/users/{id}`. */
 function tagOf({ template, rpc }: Route): string {
   const resource = template.segments.find(
     (segment) => typeof segment === "string" && !/^(api|v\d\w*)$/.test(segment),
@@ -93,7 +93,10 @@ function tagOf({ template, rpc }: Route): string {
   return (resource as string | undefined) ?? rpc.parent.name;
 }
 
-/** The method's name. A PATCH beside an update's PUT is `patch…`, and other repeats are numbered. */
+/**
+ * Returns a unique operation id, based on the method's name. An update's additional PATCH binding
+ * is called `patch…`, and other duplicates get a number.
+ */
 function claimOperationId({ rpc, method, index }: Route, taken: Set<string>): string {
   const name =
     method === "PATCH" && index > 0 ? rpc.localName.replace(/^update/, "patch") : rpc.localName;

@@ -4,7 +4,7 @@ import { JSON_TYPE } from "../../http/error-body.js";
 import { type Exchange, headerOf, sendReply } from "../../http/exchange.js";
 import type { Page } from "../tier.js";
 import { renderIndex } from "./index-page.js";
-import { createOpenApi, type Surface } from "./openapi.js";
+import { type ApiDescription, createOpenApi } from "./openapi.js";
 import type { Json } from "./schemas.js";
 
 const HTML_TYPE = "text/html; charset=utf-8";
@@ -12,7 +12,9 @@ const SCRIPT_TYPE = "text/javascript; charset=utf-8";
 const PAGE_POLICY =
   "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'";
 
-/** Links are relative, so the page works under any path prefix. `root` leads from it to `/`. */
+/**
+ * Links are relative, so the page works under any path prefix. `root` is the relative path to `/`.
+ */
 const docsHtml = (root: string): string => `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -26,7 +28,7 @@ const docsHtml = (root: string): string => `<!doctype html>
 </html>
 `;
 
-// Swagger UI waits for the end of a reply, so a stream's Execute says how to read it instead.
+// Swagger UI waits for the end of a reply, so for a stream this script shows advice instead.
 const START_SCRIPT = `const root = new URL("..", document.currentScript.src).href;
 const realFetch = window.fetch;
 window.fetch = async (url, options) => {
@@ -42,8 +44,8 @@ fetch(root + "openapi.json").then((reply) => reply.json()).then((spec) => {
 });
 `;
 
-/** `/`, `/openapi.json` and `/docs`, which loads nothing from outside. */
-export function docsPages(surface: Surface): Page[] {
+/** Returns the pages `/`, `/openapi.json` and `/docs`. They load nothing from other origins. */
+export function docsPages(surface: ApiDescription): Page[] {
   let openApi: Json | undefined;
   const renderOpenApi = ({ pathPrefix }: Exchange): string => {
     openApi ??= createOpenApi(surface);
@@ -74,7 +76,10 @@ function page(
   };
 }
 
-/** Taken from Fastify's plug-in, because Swagger's own package reports each install to a third party. */
+/**
+ * Serves a file of Swagger UI. It comes from Fastify's plug-in, because Swagger's own package
+ * reports each install to a third party.
+ */
 function swaggerAsset(name: string, type: string): Page {
   let content: Promise<Buffer> | undefined;
   return page(`/docs/${name}`, type, () => {
@@ -85,7 +90,9 @@ function swaggerAsset(name: string, type: string): Page {
   });
 }
 
-/** It ends up in commands that people paste into a shell, so anything but a plain host is dropped. */
+/**
+ * The origin appears in commands that people paste into a shell, so only a plain host name is used.
+ */
 function originOf({ request }: Exchange): string {
   const host = headerOf(request, ":authority") ?? request.headers.host ?? "";
   const isSecure =

@@ -7,11 +7,11 @@ import { hasEtag } from "./responses.js";
 import { mustBeGiven } from "./rules.js";
 import type { Json, Schemas } from "./schemas.js";
 
-// Nested messages can have more dotted names than anyone would read.
+// Deeply nested messages have a huge number of dotted names, so OpenAPI lists only this many.
 const MAX_QUERY_FIELDS = 200;
 
 /**
- * A name for each wildcard of a route's path, by its place. OpenAPI has one parameter to a segment,
+ * Names each wildcard of a route's path, by segment index. An OpenAPI parameter covers one segment,
  * so `{name=shelves/*}` is shown as `shelves/{shelves_id}`.
  */
 export function wildcardNames({ template, pathFields }: Route): Map<number, string> {
@@ -70,7 +70,10 @@ export function parametersOf(route: Route, names: Map<number, string>, schemas: 
   return [...inPath, ...inQuery, ...inHeaders];
 }
 
-/** The fields that a query can set, with nested messages spelled out in dots until one repeats. */
+/**
+ * Returns the fields that a query can set. Nested messages are expanded until a type contains
+ * itself.
+ */
 function queryFieldsOf(route: Route): FieldPath[] {
   let budget = MAX_QUERY_FIELDS;
   const expand = (message: DescMessage, above: FieldPath): FieldPath[] =>

@@ -52,7 +52,7 @@ const errorDocs: Readonly<Record<number, ErrorDoc>> = {
   504: ["No answer came in time.", "DEADLINE_EXCEEDED", "the request's deadline passed"],
 };
 
-/** For the statuses that do not follow from the code. */
+/** The gRPC code in an error's example, for statuses that do not map to exactly one code. */
 const EXAMPLE_CODES: Readonly<Record<number, ErrorCode>> = {
   410: "out_of_range",
   412: "aborted",
@@ -85,7 +85,7 @@ export function hasEtag(route: Route): boolean {
   return textField(route.reply, "etag") !== undefined;
 }
 
-/** A route's replies by status. `secured` is for the gateway. */
+/** Returns a route's OpenAPI responses by status. `secured` is true on the gateway. */
 export function responsesOf(
   route: Route,
   schemas: Schemas,
@@ -148,7 +148,7 @@ export function responsesOf(
   return responses;
 }
 
-/** The error replies and headers that these paths refer to, and no others. */
+/** Returns the shared error responses and headers that these paths refer to. */
 export function componentsOf(paths: Json): { responses: Json; headers: Json } {
   const used = (kind: string, text: string): string[] => [
     ...new Set(text.match(new RegExp(`(?<="\\$ref":"#/components/${kind}/)[^"]+`, "g"))),

@@ -62,7 +62,10 @@ export function withRules(schema: Json, field: DescField, form: JsonForm): Json 
   return add(schema, rulesOf(field, form));
 }
 
-/** Whether a request must have this field: it is marked so, or its zero value breaks a rule. */
+/**
+ * Whether a request must have this field, because it is marked required or its zero value breaks a
+ * rule.
+ */
 export function mustBeGiven(field: DescField, form: JsonForm): boolean {
   if (isOutputOnly(field)) return false;
   const rules = rulesOf(field, form);
@@ -85,7 +88,10 @@ function declaresChoice({ parent, name }: DescField, { types }: JsonForm): boole
   return getOption(parent, option).oneof?.some(({ fields }) => fields.includes(name)) === true;
 }
 
-/** It reads the option with the service's own copy of validate.proto, so no library is loaded. */
+/**
+ * Reads a field's rules with the service's own copy of validate.proto, so that no library is
+ * loaded.
+ */
 function rulesOf(field: DescField, { types }: JsonForm): FieldRules | undefined {
   const option = types.getExtension("buf.validate.field") as typeof fieldOption | undefined;
   if (option === undefined || !declaresRules(field)) return undefined;

@@ -20,12 +20,12 @@ interface ObjectSchema {
   readonly required: string[];
 }
 
-/** Makes JSON Schemas of messages and fields as REST has them, and collects those referred to. */
+/** Builds the JSON Schemas of messages and fields, and collects the messages that they refer to. */
 export interface Schemas {
   ofMessage(message: DescMessage, form: JsonForm, use: Use): Json;
   ofField(field: DescField, form: JsonForm, use: Use): Json;
   ofFields(fields: readonly DescField[], form: JsonForm, use: Use): ObjectSchema;
-  /** Every message that has been referred to, by its name in the document. */
+  /** Returns the schema of every message that has been referred to, by its name in the document. */
   collect(): Json;
 }
 
@@ -49,7 +49,7 @@ export function createSchemas(routes: readonly Route[]): Schemas {
     const suffix = { reply: "", request: inReplies.has(message) ? "Input" : "", patch: "Patch" }[
       use
     ];
-    // The short name goes to whichever message asks first.
+    // The first message with a name gets the short name. Later ones get their full name.
     for (let attempt = 0; ; attempt++) {
       const stem = [message.name, message.typeName][attempt] ?? `${message.typeName}.${attempt}`;
       const name = stem + suffix;
@@ -76,13 +76,13 @@ export function createSchemas(routes: readonly Route[]): Schemas {
           ? { type: "object", additionalProperties: item }
           : item;
     const example = exampleOf(field, form);
-    const isOfItem = field.fieldKind === "list" && !Array.isArray(example);
-    if (example !== undefined) (isOfItem ? item : schema).examples = [example];
-    const rivals = field.oneof?.fields.slice(0, 20).map((one) => jsonKeyOf(one, form)) ?? [];
-    const choice = rivals.length > 1 ? ` At most one of ${rivals.join(", ")}.` : "";
+    const isItemExample = field.fieldKind === "list" && !Array.isArray(example);
+    if (example !== undefined) (isItemExample ? item : schema).examples = [example];
+    const alternatives = field.oneof?.fields.slice(0, 20).map((one) => jsonKeyOf(one, form)) ?? [];
+    const choice = alternatives.length > 1 ? ` At most one of ${alternatives.join(", ")}.` : "";
     schema.description = `${commentOf(field).description}${choice}`.trim() || undefined;
     if (isOutputOnly(field)) schema.readOnly = true;
-    // Nothing checks a reply, so its schema promises no rules.
+    // Replies are not validated, so their schemas show no rules.
     return use === "reply" ? schema : withRules(schema, field, form);
   }
 
@@ -100,7 +100,7 @@ export function createSchemas(routes: readonly Route[]): Schemas {
 
   function collect(): Json {
     const collected = new Map<string, Json>([["Error", errorSchema]]);
-    // Describing one message may name more, which this loop then reaches too.
+    // Describing a message may add more entries to `named`, and this loop visits those too.
     for (const [name, { message, form, use }] of named) {
       const description = commentOf(message).description || undefined;
       collected.set(name, { type: "object", description, ...ofFields(message.fields, form, use) });

@@ -19,12 +19,12 @@ export async function readBytes(exchange: Exchange): Promise<Buffer> {
   return coding === undefined || sent.length === 0 ? sent : decompress(exchange, sent, coding);
 }
 
-/** Reads bytes as JSON whatever their Content-Type, since `curl -d` sets none that fits. */
+/** Parses a body as JSON whatever its Content-Type is, because `curl -d` labels JSON as a form. */
 export function jsonIn(bytes: Buffer, contentType: string): unknown {
   return parseJson(decodeText(decoderFor(bytes, contentType), bytes, true));
 }
 
-/** Gives undefined for a text that is only white space. */
+/** Parses JSON, or throws a 400. Returns undefined if the text is only white space. */
 export function parseJson(text: string): unknown {
   const trimmed = text.trim();
   checkJsonValueCount(trimmed);
@@ -35,7 +35,7 @@ export function parseJson(text: string): unknown {
   }
 }
 
-/** Throws unless the body is a JSON object, or is empty where that stands for `{}`. */
+/** Throws a 400 unless the body is a JSON object. With `mayBeEmpty`, it may also be missing. */
 export function requireObject(body: unknown, mayBeEmpty: boolean): void {
   if (body === undefined && !mayBeEmpty) throw invalidBody("is empty; send a JSON object");
   if (body !== undefined && !isJsonObject(body)) throw invalidBody("must be a JSON object");
@@ -76,7 +76,10 @@ function decodeText(decoder: TextDecoder, bytes: Buffer, isLast: boolean): strin
   }
 }
 
-/** By byte-order mark, or else by the zero byte beside the first character, which JSON makes ASCII. */
+/**
+ * Detects the encoding from a byte-order mark. JSON starts with an ASCII character, so a zero byte
+ * beside that character also reveals UTF-16 or UTF-32.
+ */
 function encodingShownBy(bytes: Buffer): string | undefined {
   if (bytes.length < 4) return undefined;
   const start = bytes.readUInt32BE(0);

@@ -10,14 +10,14 @@ import { type FieldProblem, invalidInput } from "../../core/errors.js";
 import { isJsonObject, numberTextOf } from "../../core/json-numbers.js";
 import { fieldSpelled, isOrdinary, isOutputOnly, isTextLike } from "../routes/fields.js";
 import type { JsonForm } from "../routes/route.js";
-import { readEnum, readScalar, readString, Wrong } from "./scalars.js";
+import { InvalidValue, readEnum, readScalar, readString } from "./scalars.js";
 import { readTextForm } from "./text-forms.js";
 
-/** Objects and lists within each other. A `Struct` this deep is still within every protobuf library's limit. */
+/** The limit on nested objects and lists. Every protobuf library accepts a `Struct` this deep. */
 export const MAX_DEPTH = 32;
 const MAX_PROBLEMS = 20;
 
-/** What the top of a body takes, where that is not simply its message's fields. */
+/** The top-level keys that a body accepts or ignores, if they differ from its message's fields. */
 export interface BodyKeys {
   readonly accepted: ReadonlySet<DescField>;
   isIgnored(spelling: string): boolean;
@@ -33,15 +33,16 @@ export function wasSentEmpty(json: JsonObject): boolean {
   return Object.keys(json).length === 0 && !hadIgnoredKeys.has(json);
 }
 
-/** An object whose keys are a client's data, so `__proto__` is a key like any other. */
+/** Creates an object for keys that come from a client. `__proto__` is an ordinary key in it. */
 export function emptyObject(): JsonObject {
   return Object.create(NO_KEYS);
 }
 
 /**
- * Turns JSON as people send it into protobuf's standard JSON, which `fromJson` then reads. That
- * function knows two spellings of a key, stops at the first fault and does not say where it was.
- * Each `at` is the path of a value, such as `items[2].quantity`.
+ * Converts a client's JSON to protobuf's standard JSON, which `fromJson` then reads. We do not call
+ * `fromJson` directly because it accepts only two spellings of a key, stops at the first error and
+ * does not say where that was. Each `at` parameter is the path of a value, such as
+ * `items[2].quantity`.
  */
 export class JsonReader {
   readonly #form: JsonForm;
@@ -52,7 +53,7 @@ export class JsonReader {
     this.#form = form;
   }
 
-  /** Notes a problem. The null that it gives stands in for the value. */
+  /** Records a problem, and returns null as a placeholder for the value. */
   fail(at: string, message: string): null {
     this.#problems.push({ field: at || "body", message });
     if (this.#problems.length === MAX_PROBLEMS) this.finish();
@@ -72,7 +73,7 @@ export class JsonReader {
     return this.#object(value, at, (key, item, into) => this.entry(field, key, item, at, into));
   }
 
-  /** A field's one value, or one item of its list, or one value of its map. */
+  /** Reads a single value: a singular field, an item of a list or a value of a map. */
   item(field: DescField, value: unknown, at: string): JsonValue {
     if (field.message !== undefined) return this.message(field.message, value, at);
     if (field.enum === undefined) return this.#checked(readScalar(field.scalar, value), at);
@@ -90,7 +91,7 @@ export class JsonReader {
     const at = entryAt(mapAt, key);
     const isBoolean = map.mapKey === ScalarType.BOOL && /^(true|false)$/.test(key);
     const read = readScalar(map.mapKey, isBoolean ? key === "true" : key);
-    if (read instanceof Wrong) this.fail(at, `has a key that ${read.message}`);
+    if (read instanceof InvalidValue) this.fail(at, `has a key that ${read.message}`);
     else if (`${read}` in into) this.fail(at, "is given more than once");
     else into[`${read}`] = this.item(map, value, at);
   }
@@ -105,23 +106,26 @@ export class JsonReader {
         const accepted = keys?.accepted ?? message.fields.filter((one) => !isOutputOnly(one));
         const names = [...accepted].slice(0, 30).map(({ name }) => name);
         const known = names.length > 0 ? `the fields are ${names.join(", ")}` : "there are none";
-        return void this.fail(join(at, shown(spelling)), `is not a field; ${known}`);
+        return void this.fail(join(at, forMessage(spelling)), `is not a field; ${known}`);
       }
       const fieldAt = join(at, field.name);
       const earlier = spellings.get(field);
       spellings.set(field, spelling);
       if (earlier !== undefined)
-        this.fail(fieldAt, `is given twice, as "${shown(earlier)}" and "${shown(spelling)}"`);
+        this.fail(
+          fieldAt,
+          `is given twice, as "${forMessage(earlier)}" and "${forMessage(spelling)}"`,
+        );
       else this.set(into, field, this.field(field, given, fieldAt), fieldAt);
     });
   }
 
-  /** Sets a field, unless another of its oneof is set. */
+  /** Sets a field. Records a problem if another field of its oneof is set too. */
   set(into: JsonObject, field: DescField, value: JsonValue, at: string): void {
-    const rival = field.oneof?.fields.find((other) => other !== field && isSet(into, other));
+    const conflicting = field.oneof?.fields.find((other) => other !== field && isSet(into, other));
     into[field.name] = value;
-    if (rival !== undefined && isSet(into, field))
-      this.fail(at, `cannot be given together with ${rival.name}`);
+    if (conflicting !== undefined && isSet(into, field))
+      this.fail(at, `cannot be given together with ${conflicting.name}`);
   }
 
   #wellKnown(message: DescMessage, value: unknown, at: string): JsonValue {
@@ -147,7 +151,7 @@ export class JsonReader {
     return { "@type": url as string, ...(packed as JsonObject) };
   }
 
-  /** The content of a `Struct`, a `Value` or a `ListValue`, whose keys stay as they are. */
+  /** Reads the content of a `Struct`, a `Value` or a `ListValue`. Its keys are kept as they are. */
   #freeForm(value: unknown, at: string): JsonValue {
     if (value === null || typeof value === "boolean") return value;
     if (typeof value === "string") return this.#checked(readString(value), at);
@@ -157,7 +161,7 @@ export class JsonReader {
       return this.#checked(readScalar(ScalarType.DOUBLE, value), at);
     if (value === undefined) return this.fail(at, "is required");
     return this.#object(value, at, (key, item, into) => {
-      const itemAt = join(at, shown(key));
+      const itemAt = join(at, forMessage(key));
       if (!key.isWellFormed()) this.fail(itemAt, "has a lone surrogate in its key");
       into[key] = this.#freeForm(item, itemAt);
     });
@@ -189,25 +193,27 @@ export class JsonReader {
     return result;
   }
 
-  #checked(result: JsonValue | Wrong, at: string): JsonValue {
-    return result instanceof Wrong ? this.fail(at, result.message) : result;
+  #checked(result: JsonValue | InvalidValue, at: string): JsonValue {
+    return result instanceof InvalidValue ? this.fail(at, result.message) : result;
   }
 }
 
-/** A null leaves a field unset, except where null is one of its values. */
+/**
+ * Whether the JSON sets a field. Null means unset, except for the types `Value` and `NullValue`.
+ */
 export function isSet(json: JsonObject, field: DescField): boolean {
   if (json[field.name] !== null) return field.name in json;
   return /^google\.protobuf\.(Null)?Value$/.test((field.message ?? field.enum)?.typeName ?? "");
 }
 
 export function entryAt(mapAt: string, key: string): string {
-  return `${mapAt}[${JSON.stringify(shown(key))}]`;
+  return `${mapAt}[${JSON.stringify(forMessage(key))}]`;
 }
 
 function join(at: string, name: string): string {
   return at === "" ? name : `${at}.${name}`;
 }
 
-function shown(key: string): string {
+function forMessage(key: string): string {
   return key.slice(0, 100).toWellFormed();
 }

@@ -16,14 +16,15 @@ import { maskPathsOf } from "./text-forms.js";
 
 const SAME_IN_JSON = new Set<unknown>([ScalarType.STRING, ScalarType.BOOL, ScalarType.INT32]);
 
-/** `prefix` is the path of a nested message, with its dot. */
+/** Builds a message. `prefix` is the path of a nested message with a trailing dot, for errors. */
 type Builder = (json: JsonObject, prefix?: string) => Fields;
 
 const builders = new WeakMap<Registry, Map<DescMessage, Builder>>();
 
 /**
- * Gives the function that turns a JsonReader's result into a message. It leaves to `fromJson` only
- * the fields that need it: most requests have none, and that function refuses a mask with `line_2`.
+ * Returns a function that turns a JsonReader's result into a message. It calls `fromJson` only for
+ * the fields that need converting. That is faster, and `fromJson` rejects a mask path such as
+ * `line_2`.
  */
 export function messageBuilder(type: DescMessage, registry: Registry): Builder {
   const known = builders.get(registry) ?? new Map<DescMessage, Builder>();
@@ -52,7 +53,7 @@ function newBuilder(type: DescMessage, registry: Registry): Builder {
     build: fieldBuilder(field, registry),
   }));
   const others = type.fields.filter((field) => !isSameInJson(field) && !mayHoldMask(field));
-  // proto2's `required`: without such a field a message cannot be encoded.
+  // A message cannot be encoded without its proto2 `required` fields.
   const required = type.fields.filter(
     ({ presence }) => presence === FeatureSet_FieldPresence.LEGACY_REQUIRED,
   );
@@ -88,7 +89,7 @@ function fieldBuilder(
   registry: Registry,
 ): (json: JsonValue, at: string) => unknown {
   const type = field.message as DescMessage;
-  // Looked up at the first use, since a message may hold itself.
+  // The builder is looked up at the first use, because a message type may contain itself.
   let build: Builder | undefined;
   const item = (json: JsonValue, at: string): Fields => {
     if (type.typeName === FieldMaskSchema.typeName)

@@ -16,7 +16,10 @@ import { isSettable } from "./parameters.js";
  * or in the query when it belongs in the body. Ignoring it could turn a dry run into a real one.
  */
 
-/** The request fields in a body that the route does not take. Its other content is ignored. */
+/**
+ * Reads the request fields from a body that was sent to a route without one. Keys that name no
+ * field are ignored.
+ */
 export function readUnexpectedBody(
   route: Route,
   bytes: Buffer,
@@ -34,7 +37,8 @@ export function readUnexpectedBody(
   if (body !== undefined) return json;
   if (bytes.length > SMALL_BODY_BYTES)
     throw invalidBody("is over 1 MiB, and this route takes none");
-  // In a form or in broken JSON, the name of a field is the only sign that it was meant.
+  // The body is a form or invalid JSON, so its values are unknown. It is rejected if it contains
+  // the name of a field.
   for (const [word] of bytes
     .toString("latin1")
     .replaceAll("\0", "")
@@ -59,11 +63,11 @@ function objectIn(bytes: Buffer, contentType: string): Fields | undefined {
 export function rejectMisplaced(route: Route, json: JsonObject, misplaced: JsonObject): void {
   const { input } = route.rpc;
   const build = messageBuilder(input, route.form.types);
-  const [actual, meant] = [build(json), build(merged(json, misplaced))];
+  const [actual, intended] = [build(json), build(merged(json, misplaced))];
   const changed = input.fields.filter(
     (field) =>
       field.name in misplaced &&
-      !isDeepStrictEqual(fieldValue(actual, field), fieldValue(meant, field)),
+      !isDeepStrictEqual(fieldValue(actual, field), fieldValue(intended, field)),
   );
   if (changed.length > 0) throw invalidInput(...changed.map((field) => problemOf(route, field)));
 }

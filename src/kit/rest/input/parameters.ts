@@ -13,9 +13,9 @@ import {
   fieldSpelled,
   isOutputOnly,
   isTextLike,
-  keyOf,
   nameOf,
   nestedMessageOf,
+  normalizeName,
 } from "../routes/fields.js";
 import type { PathField, Route } from "../routes/route.js";
 import { REST, segmentsTaken } from "../routes/template.js";
@@ -26,7 +26,7 @@ const NOT_UTF8 = "is not percent-encoded UTF-8";
 const INT32_MAX = 2 ** 31 - 1;
 const NAME_PART = /^\.?([^.[\]]+)|^\[([^[\]]+)\]/;
 
-/** Reads the variables of a path into a request's JSON. They win over what the body has. */
+/** Reads the path's variables into a request's JSON. They override the body's values. */
 export function readPath(
   route: Route,
   segments: readonly string[],
@@ -46,15 +46,16 @@ function textOf(route: Route, variable: PathField, path: readonly string[]): str
   const pattern = route.template.segments;
   const isOneSegment = end === start + 1 && pattern[start] !== REST;
   const raw = segmentsTaken(pattern, path, start, end).join("/");
-  // Across segments an escaped slash stays escaped, or it could not be told from a real one.
+  // In a variable of several segments, an escaped slash stays escaped so that it differs from a
+  // separator.
   const text = percentDecode(isOneSegment ? raw : raw.replace(/%(2f)/gi, "%25$1"));
-  // In the compact form an id of any shape is simply not found.
+  // The compact form passes on an id that does not decode, so the client gets a 404.
   return text ?? (route.form.isCompact ? raw : undefined);
 }
 
 /**
- * Reads a query string into a request's JSON. Parameters that name no field are ignored. Those
- * that belong in the body are read into the result instead, which is undefined if there are none.
+ * Reads a query string into a request's JSON. Parameters that name no field are ignored. Returns
+ * the parameters that belong in the body, or undefined if there are none.
  */
 export function readQuery(
   route: Route,
@@ -71,7 +72,7 @@ export function readQuery(
     const { fields, rest } = resolveName(route.rpc.input, name);
     const field = fields.at(-1);
     if (field === undefined) {
-      hasNextPageToken ||= equals < pair.length - 1 && keyOf(name) === "nextpagetoken";
+      hasNextPageToken ||= equals < pair.length - 1 && normalizeName(name) === "nextpagetoken";
       continue;
     }
     const isMisplaced = !takesQuery(route, fields);
@@ -85,7 +86,7 @@ export function readQuery(
     const text = percentDecode(pair.slice(equals + 1));
     const type = scalarTypeOf(field);
     const canBeEmpty = type === ScalarType.STRING || type === ScalarType.BYTES;
-    // Read as absent, `?validate_only` would turn a dry run into a real one.
+    // If a bare `?validate_only` counted as absent, a dry run would become a real one.
     if (equals === pair.length && type === ScalarType.BOOL && !isCompact)
       reader.fail(at, `needs a value; write ${at}=true`);
     if (text === "" && (isCompact || !(canBeEmpty || field.message?.name === "FieldMask")))
@@ -102,12 +103,12 @@ export function readQuery(
 
     if (isMisplaced) misplaced ??= emptyObject();
     const holder = holderOf((isMisplaced && misplaced) || into, fields, reader);
-    if (at === "page_size" && type === ScalarType.INT32) holder[at] = lenientCount(text ?? "");
+    if (at === "page_size" && type === ScalarType.INT32) holder[at] = lenientPageSize(text ?? "");
     else if (text === undefined) reader.fail(at, NOT_UTF8);
     else if (field.fieldKind === "list") {
       holder[field.name] ??= [];
       const items = holder[field.name] as JsonValue[];
-      // A comma may be part of a string or a message, so there it separates nothing.
+      // A string or a message may contain commas, so only other types are split at them.
       const splits = isCompact || !(canBeEmpty || field.message !== undefined);
       for (const item of splits ? text.split(",").flatMap((part) => part.trim() || []) : [text])
         items.push(readText(fields, item, `${at}[${items.length}]`, reader));
@@ -126,7 +127,9 @@ export function readQuery(
   return misplaced;
 }
 
-/** Whether the query may set a field: neither the path nor the body has it, and it is an input. */
+/**
+ * Whether the query may set a field. It must be an input that is in neither the path nor the body.
+ */
 export function takesQuery(route: Route, fields: FieldPath): boolean {
   const top = fields[0] as DescField;
   const isInBody = route.body === "*" || route.body === top;
@@ -139,7 +142,10 @@ export function isSettable(route: Route, fields: FieldPath): boolean {
   return !fields.some(isOutputOnly) && !route.pathFields.some((one) => one.fieldPath === name);
 }
 
-/** Follows `a.b` or `a[b]` as far as it names fields. `rest` is what remains, such as a map's key. */
+/**
+ * Resolves a name such as `a.b` or `a[b]` to fields. `rest` is the part after the last field, such
+ * as a map's key.
+ */
 function resolveName(input: DescMessage, name: string): { fields: FieldPath; rest: string } {
   const fields: DescField[] = [];
   let message: DescMessage | undefined = input;
@@ -181,11 +187,14 @@ function readText(fields: FieldPath, text: string, at: string, reader: JsonReade
   return reader.item(field, jsonOf(field, text), at);
 }
 
-/** The JSON value that a text stands for. A text that does not fit is left for the reader to refuse. */
+/**
+ * Converts a parameter's text to JSON. Invalid text is returned as it is, for the reader to reject.
+ */
 function jsonOf(field: DescField, text: string): unknown {
   const type = scalarTypeOf(field);
   if (type === ScalarType.BOOL && /^(true|false|1|0)$/i.test(text)) return /^(true|1)$/i.test(text);
-  // Neither has spaces, so one is what a query string makes of an unescaped plus sign.
+  // Base64 and timestamps contain no spaces, so a space here was an unescaped plus sign in the
+  // query.
   if (type === ScalarType.BYTES || field.message?.typeName === "google.protobuf.Timestamp")
     return text.replaceAll(" ", "+");
   if (field.message === undefined || isTextLike(field.message)) return text;
@@ -200,8 +209,8 @@ function scalarTypeOf({ message, scalar }: DescField): ScalarType | undefined {
   return message !== undefined && isWrapperDesc(message) ? message.fields[0].scalar : scalar;
 }
 
-/** Clients of the Go services rely on a page size that is no number meaning the default. */
-function lenientCount(text: string): number {
+/** A page size that is not a number means the default. Clients of the Go services rely on that. */
+function lenientPageSize(text: string): number {
   return /^\s*[-+]?\d+\s*$/.test(text)
     ? Math.max(-INT32_MAX, Math.min(Number(text), INT32_MAX))
     : 0;

@@ -1,6 +1,6 @@
 const NEEDS_DECODING = /[%\x80-\xff]/;
 
-/** Percent-encoded UTF-8 as text, or undefined if it is not that. */
+/** Decodes percent-encoded UTF-8. Returns undefined if the text is not valid. */
 export function percentDecode(text: string): string | undefined {
   if (!NEEDS_DECODING.test(text)) return text;
   try {
@@ -10,7 +10,9 @@ export function percentDecode(text: string): string | undefined {
   }
 }
 
-/** Bytes that a client sent raw arrive as Latin-1. Escaped, they are read as UTF-8 too. */
+/**
+ * Node reads unescaped bytes in a URL as Latin-1. This escapes them, so that they decode as UTF-8.
+ */
 export function escapeRawBytes(text: string): string {
   return text.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
 }

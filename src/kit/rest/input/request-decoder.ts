@@ -26,11 +26,14 @@ export interface RestInput {
   readonly segments: readonly string[];
   readonly query: string;
   readonly headers: Readonly<Record<string, string | string[] | undefined>>;
-  /** Undefined if it has none. It is a Buffer if the route takes raw bytes, or takes no body. */
+  /**
+   * The parsed JSON, or undefined if there is no body. It is a Buffer if the route takes raw bytes
+   * or takes no body.
+   */
   readonly body?: unknown;
 }
 
-/** Makes the function that builds a route's RPC request from body, query, path and headers. */
+/** Returns a function that builds a route's RPC request from the body, query, path and headers. */
 export function createRequestDecoder(route: Route): (input: RestInput) => Fields {
   const { body: bodyField, maskField, form } = route;
   const { input } = route.rpc;
@@ -49,7 +52,7 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
     if (bodyField === "*") return reader.message(input, body ?? {}, "", keys) as JsonObject;
     const json = emptyObject();
     if (bodyField === undefined || body === undefined) return json;
-    // A message's fields are the body's own keys, so problems are named without a prefix.
+    // The keys of the body are the message's fields, so errors name them without a prefix.
     const at = nestedMessageOf(bodyField) === undefined ? bodyField.name : "";
     json[bodyField.name] = reader.field(bodyField, body, at);
     return json;
@@ -91,7 +94,10 @@ export function createRequestDecoder(route: Route): (input: RestInput) => Fields
   };
 }
 
-/** The fields that a `*` body has: all inputs but those in the path. */
+/**
+ * Returns the fields that a `*` body may set, which are all input fields that the path does not
+ * set.
+ */
 export function bodyFieldsOf({ rpc, pathFields, reserved }: Route): DescField[] {
   return rpc.input.fields.filter(
     (field) =>
@@ -101,7 +107,10 @@ export function bodyFieldsOf({ rpc, pathFields, reserved }: Route): DescField[] 
   );
 }
 
-/** The reply's read-only fields are ignored too, so that a fetched resource can be sent back. */
+/**
+ * Returns the keys that a `*` body accepts or ignores. It ignores the reply's output-only fields,
+ * so that a client can send back a resource that it has fetched.
+ */
 function bodyKeysOf(route: Route): BodyKeys {
   return {
     accepted: new Set(bodyFieldsOf(route)),
@@ -114,7 +123,10 @@ function bodyKeysOf(route: Route): BodyKeys {
   };
 }
 
-/** What a PATCH changes: the body's keys, less those that say which resource and on what condition. */
+/**
+ * Returns the mask paths for a PATCH. They are the body's keys, except for those that identify the
+ * resource or hold a condition, such as `id` and `etag`.
+ */
 function pathsInBody(route: Route, json: JsonObject): string[] {
   const { body, rpc, maskField } = route;
   const resource = body === "*" ? undefined : body;
@@ -130,15 +142,16 @@ function pathsInBody(route: Route, json: JsonObject): string[] {
     resource === undefined || message === undefined
       ? leafPaths(rpc.input, json)
       : leafPaths(message, json[resource.name] ?? {});
-  // An empty object around a field of the path, such as `{"book":{}}`, must not replace it all.
+  // An empty object that contains a field of the path, such as `{"book":{}}`, must not replace the
+  // whole resource.
   return paths.filter(
     (path) => !others.some((other) => `${other}.`.startsWith(`${prefix}${path}.`)),
   );
 }
 
 /**
- * As in a JSON merge patch, a nested object changes only the keys that it has. An empty one is
- * named itself, because many back ends read a mask without paths as "everything".
+ * As in a JSON merge patch, a nested object changes only the keys that it has. An empty object
+ * gives its own path, because many back ends read a mask without paths as "every field".
  */
 function leafPaths(message: DescMessage, json: unknown): string[] {
   return Object.entries(json as JsonObject).flatMap(([name, value]) => {

@@ -7,9 +7,9 @@ import type { Route } from "../routes/route.js";
 import { codingOf, parseJson, textChunks } from "./body.js";
 
 /**
- * The requests of a client or bidirectional stream, as the body arrives. `decode` makes one from a
- * JSON value, or from a chunk of a raw body. A bad message cancels the call, so that no handler
- * takes the messages before it for the whole stream.
+ * Yields the requests of a client or bidirectional stream as the body arrives. `decode` builds one
+ * from a JSON value, or from a chunk of a raw body. An invalid message cancels the call, so that a
+ * handler cannot mistake the earlier messages for the whole stream.
  */
 export async function* requestsOf(
   route: Route,

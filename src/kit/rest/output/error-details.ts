@@ -16,7 +16,10 @@ const NOT_LISTED =
 
 type Detail = ConnectError["details"][number];
 
-/** Makes the function that gives the keys of an error that only a ConnectError can fill. */
+/**
+ * Returns a function that gives an error's `domain`, `metadata` and `other_details`. Only an error
+ * that came from a ConnectError has them.
+ */
 export function errorDescriber(form: JsonForm): (error: DomainError) => object {
   return ({ original, httpStatus }) => {
     // Like the message of a 500, its details may hold SQL or a stack trace.
@@ -35,7 +38,10 @@ function typeNameOf(detail: Detail): string {
   return "desc" in detail ? detail.desc.typeName : detail.type;
 }
 
-/** As protobuf's JSON shows an `Any`. A type that is unknown or does not decode stays as base64. */
+/**
+ * Formats a detail as protobuf's JSON formats an `Any`. A detail that cannot be decoded is shown as
+ * base64.
+ */
 function jsonOf(detail: Detail, form: JsonForm): JsonObject {
   const name = typeNameOf(detail);
   const type = { "@type": `type.googleapis.com/${name}` };

@@ -20,9 +20,10 @@ export function errorEvent(exchange: Exchange, error: DomainError): string {
 export function sendRestError(exchange: Exchange, error: DomainError): void {
   if (exchange.response.headersSent) return;
   exchange.error ??= error;
-  // A browser's EventSource gives up for good on any status but 200, so it is told in an event.
-  const isPassing = error.httpStatus === 503 || error.reason === "OVERLOADED";
-  if (isPassing && exchange.request.headers.accept === "text/event-stream") {
+  // A browser's EventSource never reconnects after a status other than 200, so a temporary error is
+  // sent as an event.
+  const isTemporary = error.httpStatus === 503 || error.reason === "OVERLOADED";
+  if (isTemporary && exchange.request.headers.accept === "text/event-stream") {
     const retry = `retry: ${1000 * (error.retryAfterSeconds ?? 1)}\n`;
     sendReply(exchange, 200, EVENT_STREAM_HEADERS, retry + errorEvent(exchange, error));
     return;

@@ -8,11 +8,11 @@ import { canReply, type Exchange, interrupt } from "../../http/exchange.js";
 import { type Fields, fieldValue, textField } from "../routes/fields.js";
 import { EVENT_STREAM_HEADERS, errorEvent } from "./errors.js";
 
-// Under the 30 s and more after which proxies drop a quiet connection.
+// Proxies commonly close a connection that has been idle for 30 s or more.
 const KEEP_ALIVE_MS = 20_000;
 const ONE_LINE = /^[^\r\n\0]+$/;
 
-/** Makes the function that writes one message as a Server-Sent Event. */
+/** Returns a function that formats one message as a Server-Sent Event. */
 export function eventWriter(
   message: DescMessage,
   writeData: (message: Fields) => string,
@@ -34,20 +34,23 @@ export function eventWriter(
 
 export interface EventStreamOptions {
   readonly writeEvent: (message: Fields) => string;
-  readonly patienceMs: number;
-  /** Its client resumes after any end, so a shutdown or an expired credential needs no error event. */
+  readonly headerDelayMs: number;
+  /**
+   * Whether the client can resume the stream. If so, a shutdown or an expired credential ends it
+   * without an error event.
+   */
   readonly isResumable: boolean;
 }
 
 /**
- * Sends a stream as Server-Sent Events. Headers wait for the first message, for up to
- * `patienceMs`, so a bad request is still an ordinary error reply. The next message is asked for
- * only when the client has taken the last.
+ * Sends a stream as Server-Sent Events. The headers wait up to `headerDelayMs` for the first message,
+ * so that an early failure is an ordinary error reply. The next message is read only when the
+ * connection has room for it (backpressure).
  */
 export async function sendEventStream(
   exchange: Exchange,
   messages: AsyncIterable<object>,
-  { writeEvent, patienceMs, isResumable }: EventStreamOptions,
+  { writeEvent, headerDelayMs, isResumable }: EventStreamOptions,
 ): Promise<void> {
   const { context } = exchange;
   const response = exchange.response as ServerResponse;
@@ -69,7 +72,7 @@ export async function sendEventStream(
       context.cancel(canceled());
     } else response.write(":\n\n");
   };
-  const patience = setTimeout(() => canReply(exchange) && sendComment(), patienceMs);
+  const headerTimer = setTimeout(() => canReply(exchange) && sendComment(), headerDelayMs);
   const keepAlive = setInterval(sendComment, KEEP_ALIVE_MS);
 
   try {
@@ -92,7 +95,7 @@ export async function sendEventStream(
       response.write(errorEvent(exchange, exchange.error));
     }
   } finally {
-    clearTimeout(patience);
+    clearTimeout(headerTimer);
     clearInterval(keepAlive);
   }
   begin();

@@ -27,8 +27,9 @@ const NEEDS_ESCAPES = /["\\\u0000-\u001f\ud800-\udfff]/;
 const writers = new WeakMap<JsonForm, Map<DescMessage, Writer>>();
 
 /**
- * Writes a message in protobuf's JSON, with the form's names and with zero values. Unlike
- * `toJson` it takes a handler's plain object, goes straight to text, and knows the compact form.
+ * Returns a function that writes a message as protobuf's JSON, including zero values. Unlike
+ * `toJson`, it accepts a handler's plain object, produces text directly and supports the compact
+ * form.
  */
 export function messageWriter(message: DescMessage, form: JsonForm): Writer {
   const known = writers.get(form) ?? new Map<DescMessage, Writer>();
@@ -39,7 +40,10 @@ export function messageWriter(message: DescMessage, form: JsonForm): Writer {
   return writer;
 }
 
-/** Writes one field of a message as a whole reply. Unset, a time is null and not 1970. */
+/**
+ * Returns a function that writes one field as the whole reply. An unset Timestamp is null, not
+ * 1970.
+ */
 export function replyFieldWriter(field: DescField, form: JsonForm): Writer {
   const write = fieldWriter(field, form);
   if (!canBeUnset(field) || nestedMessageOf(field) !== undefined)
@@ -70,7 +74,7 @@ export function canBeUnset(field: DescField): boolean {
 interface Part {
   readonly field: DescField;
   readonly localName: string;
-  /** The field's key where it opens the object, and where it follows another. */
+  /** The text before the value. `first` opens the object, and `later` starts with a comma. */
   readonly first: string;
   readonly later: string;
   readonly isOptional: boolean;
@@ -78,7 +82,7 @@ interface Part {
 }
 
 function ordinaryWriter(message: DescMessage, form: JsonForm): Writer {
-  // Made at the first use, since a message may hold itself.
+  // The parts are built at the first use, because a message type may contain itself.
   let parts: Part[] | undefined;
   return (value) => {
     parts ??= message.fields.map((field) => ({
@@ -101,7 +105,9 @@ function ordinaryWriter(message: DescMessage, form: JsonForm): Writer {
   };
 }
 
-/** An unset proto2 field reads as its default, which is inherited. */
+/**
+ * An unset proto2 field inherits its default from the prototype, so only an own property counts.
+ */
 function valueIfSet(message: Fields, field: DescField): unknown {
   const isOwn = field.oneof !== undefined || Object.hasOwn(message, field.localName);
   return isOwn ? fieldValue(message, field) : undefined;
@@ -122,7 +128,7 @@ function wellKnownWriter(message: DescMessage, form: JsonForm): Writer {
   return (value) => {
     const whole = create(message, value as Fields);
     const { typeUrl, value: bytes } = whole as Any;
-    // The bytes of a type that the service does not import are all that can be shown of it.
+    // If the service does not import the packed type, its bytes are shown as base64.
     if (typeUrl && !form.types.getMessage(typeUrl.slice(typeUrl.lastIndexOf("/") + 1)))
       return `{"@type":${writeString(typeUrl)},"value":${writeBytes(bytes)}}`;
     return JSON.stringify(toJson(message, whole, options));
@@ -176,7 +182,9 @@ function writeNumber(value: number): string {
   return Number.isFinite(value) ? `${value}` : `"${value}"`;
 }
 
-/** The fewest digits that give the same 32 bits: 0.1, where the wire has 0.10000000149011612. */
+/**
+ * Returns the shortest number that is the same 32-bit float, such as 0.1 for 0.10000000149011612.
+ */
 function shortestFloat(value: number): number {
   const single = Math.fround(value);
   for (let digits = 1; digits < 9; digits++) {

@@ -1,22 +1,25 @@
 import type { Exchange } from "../../http/exchange.js";
 import { escapeRawBytes } from "../input/percent.js";
-import { type Fields, fieldNamed, fieldValue, keyOf } from "../routes/fields.js";
+import { type Fields, fieldNamed, fieldValue, normalizeName } from "../routes/fields.js";
 import type { PathField, Route } from "../routes/route.js";
 import { REST, segmentsTaken } from "../routes/template.js";
 
-/** The Link header of a page: this request again, with the next token. */
+/** Returns the Link header of a list, which is the same request with the next page token. */
 export function nextLink({ path, pathPrefix, query }: Exchange, token: string): string {
   const asked = new URLSearchParams(escapeRawBytes(query));
-  const kept = [...asked].filter(([name]) => keyOf(name) !== "pagetoken");
+  const kept = [...asked].filter(([name]) => normalizeName(name) !== "pagetoken");
   const target = escapeRawBytes(path.replace(/\/$/, "")).replace(/["<>\\]/g, encodeURIComponent);
   const next = new URLSearchParams([...kept, ["page_token", token]]);
   return `<${pathPrefix}${target}?${next}>; rel="next"`;
 }
 
-/** Gives the path of what a create has made, or undefined if it cannot be told. */
+/** Returns the path of a resource that was just created, or undefined if it is unknown. */
 export type Locator = (reply: Fields | undefined, request: Fields) => string | undefined;
 
-/** For a route that answers 201: the way to the GET that reads the same message back. */
+/**
+ * For a route that answers 201, returns a function that builds the Location header. It uses the
+ * path of a GET that returns the same message type.
+ */
 export function locatorOf(create: Route, routes: readonly Route[]): Locator | undefined {
   if (create.status !== 201 || create.reply === undefined) return undefined;
   const isBelow = ({ path }: Route): number => Number(path.startsWith(create.path));
@@ -32,7 +35,10 @@ export function locatorOf(create: Route, routes: readonly Route[]): Locator | un
     .sort((one, other) => isBelow(other) - isBelow(one));
   if (readers.length === 0) return undefined;
 
-  /** A variable is the reply's field of its name. Failing that, the last is its id and the others come from the request. */
+  /**
+   * A path variable takes its value from the reply's field of the same name. If there is none, the
+   * last variable uses the reply's `id`, and the others use the request's fields.
+   */
   function textOf(
     get: Route,
     variable: PathField,
@@ -60,7 +66,7 @@ export function locatorOf(create: Route, routes: readonly Route[]): Locator | un
   };
 }
 
-/** A route's path with these values, or undefined if the route would not match that path. */
+/** Fills in a route's path variables. Returns undefined if the values do not fit its template. */
 function fill(
   { template, pathFields }: Route,
   textOf: (variable: PathField) => string,

@@ -15,9 +15,10 @@ const SCRIPT = /^[^;]*(java|ecma|j|live)script[^;]*/i;
 const PAGE = /^[^;]*(html|xml|xsl|multipart)/i;
 
 /**
- * The headers for bytes from a handler or a back end. The console keeps its key on this origin, so
- * a browser must never run them: a script is sent as plain text, a page as a download, and whatever
- * else a browser shows gets a sandbox, which has no scripts and an origin of its own.
+ * Returns the headers for raw bytes from a handler or a back end. The console stores its API key on
+ * this origin, so a browser must never run these bytes. A script is sent as plain text, and a page
+ * as a download. Everything is also sandboxed, which turns off scripts and gives it a separate
+ * origin.
  */
 export function rawHeadersOf(
   { replyHeaders }: Exchange,

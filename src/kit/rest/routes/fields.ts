@@ -2,43 +2,46 @@ import { type DescField, type DescMessage, getOption, ScalarType } from "@bufbui
 import { isWrapperDesc } from "@bufbuild/protobuf/wkt";
 import { FieldBehavior, field_behavior } from "../../../gen/google/api/field_behavior_pb.js";
 
-/** A message's fields under their TypeScript names, or a JSON object. */
+/** A message as an object keyed by its fields' TypeScript names, or a JSON object. */
 export type Fields = Record<string, unknown>;
 
-/** The fields that lead from a message to a nested one's field. */
+/** The fields on the way from a message to a nested field, such as `book`, `author`, `name`. */
 export type FieldPath = readonly DescField[];
 
 const TEXT_TYPES = /^google\.protobuf\.(Timestamp|Duration|FieldMask)$/;
 const FREE_FORM_TYPES = /^google\.protobuf\.(Struct|Value|ListValue|Any)$/;
 
-/** What `full_name`, `fullName`, `FULL-NAME` and ` Full Name` have in common. */
-export function keyOf(spelling: string): string {
+/** Normalizes a name, so that `full_name`, `fullName`, `FULL-NAME` and ` Full Name` are equal. */
+export function normalizeName(spelling: string): string {
   return spelling.toLowerCase().replace(/[\s_-]/g, "");
 }
 
 const spellings = new WeakMap<DescMessage, Map<string, DescField>>();
 
-/** The field that a client means by a key. Its exact name wins, where two differ only in spelling. */
+/** Finds the field that a client's key refers to, in any spelling. An exact name has priority. */
 export function fieldSpelled(message: DescMessage, spelling: string): DescField | undefined {
   let known = spellings.get(message);
   if (known === undefined) {
     const { fields } = message;
     known = new Map([
-      ...fields.map((field) => [keyOf(field.jsonName), field] as const),
-      ...fields.map((field) => [keyOf(field.name), field] as const),
+      ...fields.map((field) => [normalizeName(field.jsonName), field] as const),
+      ...fields.map((field) => [normalizeName(field.name), field] as const),
       ...fields.map((field) => [field.jsonName, field] as const),
       ...fields.map((field) => [field.name, field] as const),
     ]);
     spellings.set(message, known);
   }
-  return known.get(spelling) ?? known.get(keyOf(spelling));
+  return known.get(spelling) ?? known.get(normalizeName(spelling));
 }
 
 export function fieldNamed(message: DescMessage | undefined, name: string): DescField | undefined {
   return message?.fields.find((field) => field.name === name);
 }
 
-/** The single string field of this name, as the conventions for `etag` and the like ask for. */
+/**
+ * Returns the field with this name if it is a singular string, as `etag` and similar fields must
+ * be.
+ */
 export function textField(message: DescMessage | undefined, name: string): DescField | undefined {
   const field = fieldNamed(message, name);
   return field?.fieldKind === "scalar" && field.scalar === ScalarType.STRING ? field : undefined;
@@ -62,7 +65,7 @@ export function nameOf(path: FieldPath): string {
     : path.map((field) => field.name).join(".");
 }
 
-/** A field's value in a message, or in the plain object that stands for one. */
+/** Returns a field's value in a message or a plain object. The field may be part of a oneof. */
 export function fieldValue(message: Fields | undefined, field: DescField): unknown {
   if (field.oneof === undefined) return message?.[field.localName];
   const chosen = message?.[field.oneof.localName] as Fields | undefined;
@@ -79,22 +82,22 @@ export function isOrdinary(message: DescMessage): boolean {
   return !isTextLike(message) && !FREE_FORM_TYPES.test(message.typeName);
 }
 
-/** The message that a dotted name may go on into from this field. */
+/** Returns the field's message type if a dotted name can continue into it, as in `filter.name`. */
 export function nestedMessageOf(field: DescField | undefined): DescMessage | undefined {
   return field?.fieldKind === "message" && isOrdinary(field.message) ? field.message : undefined;
 }
 
-const behaviours = new WeakMap<DescField, readonly FieldBehavior[]>();
+const behaviorsByField = new WeakMap<DescField, readonly FieldBehavior[]>();
 
-function behaves(field: DescField, behaviour: FieldBehavior): boolean {
-  if (!behaviours.has(field)) behaviours.set(field, getOption(field, field_behavior));
-  return behaviours.get(field)?.includes(behaviour) === true;
+function hasBehavior(field: DescField, behavior: FieldBehavior): boolean {
+  if (!behaviorsByField.has(field)) behaviorsByField.set(field, getOption(field, field_behavior));
+  return behaviorsByField.get(field)?.includes(behavior) === true;
 }
 
 export function isOutputOnly(field: DescField): boolean {
-  return behaves(field, FieldBehavior.OUTPUT_ONLY);
+  return hasBehavior(field, FieldBehavior.OUTPUT_ONLY);
 }
 
 export function isRequired(field: DescField): boolean {
-  return behaves(field, FieldBehavior.REQUIRED);
+  return hasBehavior(field, FieldBehavior.REQUIRED);
 }

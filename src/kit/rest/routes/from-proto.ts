@@ -28,8 +28,8 @@ import {
 import { type Route, rpcNameOf } from "./route.js";
 import { parseTemplate, type Template, TemplateError } from "./template.js";
 
-/** What is wrong with one binding, to follow its name in a sentence. */
-class Unservable extends Error {}
+/** The reason why one binding cannot be served. The message follows the method's name. */
+class InvalidBindingError extends Error {}
 
 /**
  * A service's REST routes, from `google.api.http`. A binding that cannot be served throws a
@@ -49,7 +49,7 @@ export function routesOf(
       try {
         return routeOf(rpc, binding, { index, form, allowsEmptyMask });
       } catch (error) {
-        if (!(error instanceof Unservable || error instanceof TemplateError)) throw error;
+        if (!(error instanceof InvalidBindingError || error instanceof TemplateError)) throw error;
         const subject = error instanceof TemplateError ? "its path " : "";
         const problem = `${subject}${error.message}`.replace(/\p{Cc}/gu, " ");
         const message = `${rpcNameOf(rpc)} cannot be served as REST: ${problem}`;
@@ -67,16 +67,17 @@ function routeOf(
   { index, form, allowsEmptyMask }: Pick<Route, "index" | "form" | "allowsEmptyMask">,
 ): Route {
   const { pattern } = rule;
-  if (pattern.case === undefined) throw new Unservable("a binding has no method and path");
+  if (pattern.case === undefined) throw new InvalidBindingError("a binding has no method and path");
   const [method, path] =
     pattern.case === "custom"
       ? [pattern.value.kind.toUpperCase(), pattern.value.path]
       : [pattern.case.toUpperCase(), pattern.value];
-  if (!/^([A-Z-]+|\*)$/.test(method)) throw new Unservable(`"${method}" is no HTTP method`);
+  if (!/^([A-Z-]+|\*)$/.test(method))
+    throw new InvalidBindingError(`"${method}" is no HTTP method`);
   if (index > 0 && rule.additionalBindings.length > 0)
-    throw new Unservable("additional_bindings cannot be nested");
+    throw new InvalidBindingError("additional_bindings cannot be nested");
   if (rule.body !== "" && (method === "GET" || method === "HEAD"))
-    throw new Unservable(`a ${method} has no body`);
+    throw new InvalidBindingError(`a ${method} has no body`);
 
   const template = parseTemplate(path);
   const body = bodyOf(rpc.input, rule, template);
@@ -84,20 +85,23 @@ function routeOf(
   const options = getOption(rpc, rest);
   const status = options.status || 200;
   if (!(repliesWithStream(rpc) ? [200] : [200, 201, 202, 204]).includes(status))
-    throw new Unservable("its status takes 200, 201, 202 or 204, and only 200 for a stream");
+    throw new InvalidBindingError(
+      "its status takes 200, 201, 202 or 204, and only 200 for a stream",
+    );
   const createdField = topField(rpc.output, options.createdField, "created_field");
   const isBool = createdField?.fieldKind === "scalar" && createdField.scalar === ScalarType.BOOL;
   if (createdField !== undefined && (!isBool || status !== 201))
-    throw new Unservable(
+    throw new InvalidBindingError(
       "its created_field takes a bool field of the response, and the status 201",
     );
   const access = accessOf(options, rpc.parent, method);
   if (options.errors.some((error) => error.status < 400 || error.status > 599))
-    throw new Unservable("an error's status takes 400 to 599");
+    throw new InvalidBindingError("an error's status takes 400 to 599");
 
   const { input } = rpc;
   const mask = fieldNamed(input, "update_mask");
-  // What is posted to a collection has no version yet, so its `etag` is no condition.
+  // A resource that is posted to a collection has no version yet, so If-Match does not fill its
+  // `etag`.
   const isCreate =
     method === "POST" && template.verb === "" && typeof template.segments.at(-1) === "string";
   const hasRawBody = isHttpBody(body === "*" ? input : nestedMessageOf(body));
@@ -139,7 +143,9 @@ function bodyOf(input: DescMessage, rule: HttpRule, { variables }: Template): Ro
   // In JSON a wrapper is its one field, and the other well-known types show no fields at all.
   if (isWrapperDesc(input) && rule.body === "*") return input.fields[0];
   if (!isWrapperDesc(input) && !isOrdinary(input) && (rule.body !== "*" || variables.length > 0))
-    throw new Unservable(`a ${input.typeName} needs the body "*" and a path without fields`);
+    throw new InvalidBindingError(
+      `a ${input.typeName} needs the body "*" and a path without fields`,
+    );
   return rule.body === "*" ? "*" : topField(input, rule.body, "body");
 }
 
@@ -164,7 +170,9 @@ function headerFieldsOf(
 function topField(message: DescMessage, name: string, key: string): DescField | undefined {
   const field = fieldNamed(message, name);
   if (name === "" || field !== undefined) return field;
-  throw new Unservable(`its ${key} names "${name}", which is no field of ${message.typeName}`);
+  throw new InvalidBindingError(
+    `its ${key} names "${name}", which is no field of ${message.typeName}`,
+  );
 }
 
 function pathField(input: DescMessage, dotted: string): FieldPath {
@@ -172,12 +180,16 @@ function pathField(input: DescMessage, dotted: string): FieldPath {
   for (const name of dotted.split(".")) {
     const field = fieldNamed(path.length === 0 ? input : nestedMessageOf(path.at(-1)), name);
     if (field === undefined)
-      throw new Unservable(`its path names ${dotted}, which is no field of ${input.typeName}`);
+      throw new InvalidBindingError(
+        `its path names ${dotted}, which is no field of ${input.typeName}`,
+      );
     path.push(field);
   }
   const { fieldKind, message } = path.at(-1) as DescField;
   if (fieldKind === "list" || fieldKind === "map" || (message && !isTextLike(message)))
-    throw new Unservable(`its path names ${dotted}, and cannot hold a list, a map or a message`);
+    throw new InvalidBindingError(
+      `its path names ${dotted}, and cannot hold a list, a map or a message`,
+    );
   return path;
 }
 
@@ -185,15 +197,18 @@ function accessOf(options: Rest, service: DescService, method: string): MethodAc
   if (options.access === Access.UNSPECIFIED) {
     const scope = options.scope || defaultScope(service, method);
     if (isWellFormedScope(scope) && scope !== "*") return { scope };
-    throw new Unservable("its scope takes a name such as orders:read");
+    throw new InvalidBindingError("its scope takes a name such as orders:read");
   }
-  if (options.scope !== "") throw new Unservable("it sets both a scope and an access; keep one");
+  if (options.scope !== "")
+    throw new InvalidBindingError("it sets both a scope and an access; keep one");
   if (options.access === Access.SIGNED_IN) return "signed-in";
   if (options.access === Access.PUBLIC) return "anyone";
-  throw new Unservable(`its access is ${options.access}, which this version does not know`);
+  throw new InvalidBindingError(
+    `its access is ${options.access}, which this version does not know`,
+  );
 }
 
-/** `shop.v1` gives `shop:read` and `shop:write`. */
+/** The default scopes of the package `shop.v1` are `shop:read` and `shop:write`. */
 function defaultScope(service: DescService, method: string): string {
   const name = service.file.proto.package.replace(/(^|\.)v\d+[a-z\d]*$/, "");
   const isRead = method === "GET" || method === "HEAD";

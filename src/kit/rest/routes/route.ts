@@ -9,7 +9,7 @@ export interface JsonForm {
   readonly isCompact: boolean;
   /** Whether replies use each field's `json_name`, as `REST_JSON_NAMES=camel` asks. */
   readonly isCamel: boolean;
-  /** What an `Any` can hold. */
+  /** The message types that an `Any` can hold. */
   readonly types: Registry;
 }
 
@@ -25,23 +25,23 @@ export interface PathField extends Variable {
 /** One binding of an RPC in REST. Handlers, the index page and OpenAPI are all made from these. */
 export interface Route {
   readonly rpc: DescMethod;
-  /** Its place among the RPC's bindings, from 0. */
+  /** The index of this binding among the RPC's bindings. */
   readonly index: number;
-  /** In upper case, or `*` for any. */
+  /** The HTTP method in upper case, or `*` for any method. */
   readonly method: string;
-  /** The template as the proto has it. */
+  /** The path template as it is written in the proto. */
   readonly path: string;
   readonly template: Template;
   readonly pathFields: readonly PathField[];
-  /** The request field that the body is; `*` if it is the request itself. */
+  /** The request field that the body fills, or `*` if the body is the whole request. */
   readonly body: DescField | "*" | undefined;
   /** Whether the body is a `google.api.HttpBody`: raw bytes, not JSON. */
   readonly hasRawBody: boolean;
   /** Whether the RPC takes a stream of requests. The body then holds any number of messages. */
   readonly takesStream: boolean;
-  /** The response field that is the whole reply, if the response itself is not. */
+  /** The field that `response_body` names. The reply is then only that field. */
   readonly replyField: DescField | undefined;
-  /** The message that the reply shows, unless `replyField` is a list, a map or a scalar. */
+  /** The reply's message type. It is undefined if `replyField` is a list, a map or a scalar. */
   readonly reply: DescMessage | undefined;
   /** Whether the reply is a `google.api.HttpBody`: raw bytes, not JSON or Server-Sent Events. */
   readonly hasRawReply: boolean;
@@ -59,16 +59,19 @@ export interface Route {
   /** Request fields that neither the query nor a `*` body may set. */
   readonly reserved: ReadonlySet<DescField>;
   readonly form: JsonForm;
-  /** What the gateway demands of a credential. */
+  /** What the gateway requires of the client's credential. */
   readonly access: MethodAccess;
   readonly status: number;
-  /** The response's bool field that is false when a 201 route found its resource, and so answers 200. */
+  /**
+   * The response's bool field that `created_field` names. If it is false, the status is 200 instead
+   * of 201.
+   */
   readonly createdField: DescField | undefined;
   readonly summary: string | undefined;
   readonly errors: readonly { readonly status: number; readonly description: string }[];
 }
 
-/** One service's routes with camel-case keys. The compact form keeps the proto's names. */
+/** Switches one service's routes to camel-case keys. The compact form keeps the proto's names. */
 export function withCamelNames(routes: readonly Route[]): readonly Route[] {
   const [first] = routes;
   if (first === undefined || first.form.isCompact) return routes;
@@ -76,7 +79,7 @@ export function withCamelNames(routes: readonly Route[]): readonly Route[] {
   return routes.map((route) => ({ ...route, form }));
 }
 
-/** `shop.v1.OrderService/GetOrder`. */
+/** Returns a name such as `shop.v1.OrderService/GetOrder`. */
 export function rpcNameOf(rpc: DescMethod): string {
   return `${rpc.parent.typeName}/${rpc.name}`;
 }

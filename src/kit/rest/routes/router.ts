@@ -1,13 +1,13 @@
 import { percentDecode } from "../input/percent.js";
 import { ONE, REST, type Segment, type Template } from "./template.js";
 
-/** As a route's method, this stands for all of them. */
+/** A route with this method matches every HTTP method. */
 export const ANY_METHOD = "*";
 const METHOD_ORDER = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"];
 
 interface Node<Target> {
   readonly children: Map<Segment, Node<Target>>;
-  /** By verb, then by method. */
+  /** The routes that end at this node, keyed by custom verb and then by HTTP method. */
   readonly targets: Map<string, Map<string, Target>>;
   /** The most segments that any template has after this node. */
   height: number;
@@ -23,7 +23,10 @@ export interface Match<Target> {
 export class Router<Target> {
   readonly #root = newNode<Target>();
 
-  /** Adds a route, or gives the one that has its place. */
+  /**
+   * Adds a route. If one with the same method and template exists, returns that one and adds
+   * nothing.
+   */
   add(method: string, template: Template, target: Target): Target | undefined {
     let node = this.#root;
     for (const [index, segment] of template.segments.entries()) {
@@ -49,7 +52,10 @@ export class Router<Target> {
     return target === undefined ? undefined : { target, segments };
   }
 
-  /** The methods that a path takes, for a 405. None, if it ends in a verb that is not among its own. */
+  /**
+   * Returns the methods that a path allows, for a 405. Returns none if the path ends in an unknown
+   * `:verb`.
+   */
   methodsAt(path: string): string[] {
     const { segments, verb } = this.#read(path);
     const methods = new Set<string>();
@@ -63,7 +69,10 @@ export class Router<Target> {
     return [...new Set([...METHOD_ORDER.filter((method) => methods.has(method)), ...methods])];
   }
 
-  /** A colon begins a verb only where a route has that verb. Otherwise it is part of an id. */
+  /**
+   * Splits a path. A colon starts a verb only if a route has that verb. Otherwise it is part of an
+   * id.
+   */
   #read(path: string): { segments: string[]; verb: string } {
     const segments = path.split("/");
     if (segments[0] === "") segments.shift();
@@ -83,8 +92,8 @@ function newNode<Target>(): Node<Target> {
 }
 
 /**
- * Offers each node that the segments match to `pick`, best first, until it takes one.
- * `afterLiteral` is the index that follows the last literal matched.
+ * Calls `pick` with each node that matches the segments, best match first, until it returns a
+ * result. `afterLiteral` is the index of the segment after the last literal that matched.
  */
 function search<Target, Result>(
   node: Node<Target> | undefined,

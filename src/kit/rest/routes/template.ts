@@ -3,7 +3,7 @@ export interface Template {
   /** Decoded literals, `ONE` and `REST`. */
   readonly segments: readonly Segment[];
   readonly variables: readonly Variable[];
-  /** Empty if it has none. */
+  /** The custom verb after the colon, or an empty string. */
   readonly verb: string;
 }
 
@@ -17,7 +17,7 @@ export type Segment = string | typeof ONE | typeof REST;
 export interface Variable {
   /** A field's proto name, with dots for a nested one. */
   readonly fieldPath: string;
-  /** It takes the segments from `start` up to, but not including, `end`. */
+  /** The variable covers the segments from `start` up to, but not including, `end`. */
   readonly start: number;
   readonly end: number;
 }
@@ -28,7 +28,7 @@ const MAX_LENGTH = 1000;
 const LITERAL = /^(?:[\w.~!$&'()+,;=@-]|%[\da-f]{2})+$/i;
 const VARIABLE = /^\{([a-z_]\w*(?:\.[a-z_]\w*)*)(?:=([^{}]*))?\}$/i;
 
-/** Reads the grammar in google/api/http.proto. A trailing slash changes nothing, as in a request. */
+/** Parses a template by the grammar in google/api/http.proto. A trailing slash is ignored. */
 export function parseTemplate(text: string): Template {
   if (text.length > MAX_LENGTH) throw new TemplateError(`is over ${MAX_LENGTH} characters long`);
   if (!text.startsWith("/")) throw new TemplateError("does not start with /");
@@ -55,7 +55,7 @@ export function parseTemplate(text: string): Template {
   return { segments, variables, verb: verb === undefined ? "" : literalOf(verb) };
 }
 
-/** Whether two templates match the same paths, verbs aside. */
+/** Whether two templates match the same paths, ignoring their verbs. */
 export function haveSameShape(one: Template, other: Template): boolean {
   return (
     one.segments.length === other.segments.length &&
@@ -63,19 +63,19 @@ export function haveSameShape(one: Template, other: Template): boolean {
   );
 }
 
-/** Whether some path would match both, verbs aside. */
+/** Whether any path matches both templates, ignoring their verbs. */
 export function templatesOverlap(
   { segments: one }: Template,
   { segments: other }: Template,
 ): boolean {
-  const isTooShort = (fixed: readonly Segment[], rival: readonly Segment[]): boolean =>
-    !fixed.includes(REST) && fixed.length < rival.length - Number(rival.includes(REST));
+  const isTooShort = (fixed: readonly Segment[], second: readonly Segment[]): boolean =>
+    !fixed.includes(REST) && fixed.length < second.length - Number(second.includes(REST));
   if (isTooShort(one, other) || isTooShort(other, one)) return false;
-  return startAlike(one, other) && startAlike(one.toReversed(), other.toReversed());
+  return prefixesOverlap(one, other) && prefixesOverlap(one.toReversed(), other.toReversed());
 }
 
 /** Whether the segments before the first `**` of either could match the same text. */
-function startAlike(one: readonly Segment[], other: readonly Segment[]): boolean {
+function prefixesOverlap(one: readonly Segment[], other: readonly Segment[]): boolean {
   for (const [index, left] of one.entries()) {
     const right = other[index];
     if (left === REST || right === REST) break;
@@ -84,7 +84,7 @@ function startAlike(one: readonly Segment[], other: readonly Segment[]): boolean
   return true;
 }
 
-/** The part of a matching path that the template's segments from `start` up to `end` took. */
+/** Returns the segments of `path` that matched the pattern's segments from `start` up to `end`. */
 export function segmentsTaken(
   pattern: readonly Segment[],
   path: readonly string[],
