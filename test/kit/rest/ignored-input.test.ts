@@ -21,6 +21,8 @@ const service = compileProto(`
     ${rpc("Update", 'patch: "/v1/lamps/{lamp.id}" body: "lamp" additional_bindings { patch: "/v2/lamps/{lamp.id}" body: "*" }')}
     ${rpc("List", 'get: "/v1/lamps" additional_bindings { post: "/v1/lamps:search" body: "*" }', "Page")}
   }`).getService("lab.v1.LabService");
+// Another team's back end does not import twotier's options.
+service.file.dependencies = service.file.dependencies.filter(({ name }) => !/^twotier/.test(name));
 
 let calls = 0;
 const echo = async (asked) => ++calls && asked;

@@ -25,7 +25,7 @@ import {
   nestedMessageOf,
   textField,
 } from "./fields.js";
-import { type Route, rpcNameOf } from "./route.js";
+import { type JsonForm, type Route, rpcNameOf } from "./route.js";
 import { parseTemplate, type Template, TemplateError } from "./template.js";
 
 /** The reason why one binding cannot be served. The message follows the method's name. */
@@ -41,13 +41,12 @@ export function routesOf(
 ): Route[] {
   const isCompact = getOption(service.file, compact_json);
   const form = { isCompact, isCamel: false, types: typesOf(service) };
-  const allowsEmptyMask = isCompact || service.methods.some((rpc) => hasOption(rpc, rest));
   return service.methods.flatMap((rpc) => {
     if (!hasOption(rpc, http)) return [];
     const rule = getOption(rpc, http);
     return [rule, ...rule.additionalBindings].flatMap((binding, index) => {
       try {
-        return routeOf(rpc, binding, { index, form, allowsEmptyMask });
+        return routeOf(rpc, binding, index, form);
       } catch (error) {
         if (!(error instanceof InvalidBindingError || error instanceof TemplateError)) throw error;
         const subject = error instanceof TemplateError ? "its path " : "";
@@ -61,11 +60,7 @@ export function routesOf(
   });
 }
 
-function routeOf(
-  rpc: DescMethod,
-  rule: HttpRule,
-  { index, form, allowsEmptyMask }: Pick<Route, "index" | "form" | "allowsEmptyMask">,
-): Route {
+function routeOf(rpc: DescMethod, rule: HttpRule, index: number, form: JsonForm): Route {
   const { pattern } = rule;
   if (pattern.case === undefined) throw new InvalidBindingError("a binding has no method and path");
   const [method, path] =
@@ -126,7 +121,7 @@ function routeOf(
     hasRawReply: isHttpBody(reply),
     headerFields: headerFieldsOf(rpc, method, body === "*" || isCreate ? undefined : body),
     maskField: isPatch && isMask(mask) ? mask : undefined,
-    allowsEmptyMask,
+    allowsEmptyMask: form.types.getExtension(rest.typeName) !== undefined,
     reserved: new Set(
       input.fields.filter(({ name }) => form.isCompact && compactReserved.includes(name)),
     ),

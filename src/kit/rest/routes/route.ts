@@ -53,7 +53,7 @@ export interface Route {
   readonly maskField: DescField | undefined;
   /**
    * Whether a PATCH with nothing to change is sent with an empty mask. That is true for a service
-   * that uses twotier's options. Many other back ends read an empty mask as "every field".
+   * that imports twotier's options. Many other back ends read an empty mask as "every field".
    */
   readonly allowsEmptyMask: boolean;
   /** Request fields that neither the query nor a `*` body may set. */
