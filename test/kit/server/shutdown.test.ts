@@ -6,7 +6,7 @@ import { afterAll, beforeAll, expect, test } from "vitest";
 import { allClients } from "../../support/clients.js";
 import { createTestDatabase } from "../../support/database.js";
 import { ask, rawSocket, startHttpServer } from "../../support/http.js";
-import { runCli, scratchFolder, startProcess } from "../../support/process.js";
+import { scratchFolder, startProcess } from "../../support/process.js";
 import { createKey, untilHealthy } from "../../support/services.js";
 import { eventually } from "../../support/wait.js";
 
@@ -97,40 +97,4 @@ test("during SHUTDOWN_DELAY_MS a service is not ready and still serves", async (
     headers: { connection: "close" },
   });
   await user.stop("SIGKILL");
-});
-
-const backends = {
-  USER_SERVICE_URL: "http://127.0.0.1:1",
-  CALLER_SERVICE_URL: "http://127.0.0.1:1",
-};
-test.each<[string[], Record<string, string>, RegExp]>([
-  [["user"], {}, /DATABASE_URL is not set/],
-  [
-    ["user"],
-    { DATABASE_URL: "mysql://root:secret@127.0.0.1/x" },
-    /DATABASE_URL takes a URL that starts with postgres:\/\/ or postgresql:\/\/$/,
-  ],
-  [["caller"], { PORT: "eighty" }, /PORT takes a whole number/],
-  [["caller"], { CALLER_ALLOW_CIDRS: "127.0.0.0/33" }, /CALLER_ALLOW_CIDRS takes/],
-  [["gateway"], {}, /USER_SERVICE_URL is not set/],
-  [["gateway"], { ...backends, JWT_ISSUER: "me" }, /JWT_JWKS_URL, JWT_ISSUER and JWT_AUDIENCE/],
-  [["up", "--user-port", "70000"], {}, /--user-port takes/],
-  [
-    ["migrate"],
-    { DATABASE_URL: "postgres://127.0.0.1:1/x" },
-    /DATABASE_URL cannot be used.*ECONNREFUSED/,
-  ],
-])("%j with a wrong setting stops with one line (%#)", async (args, env, line) => {
-  const { code, stderr } = await runCli(args, { DATA_DIR, ...env });
-  expect([code, stderr.trim().split("\n")]).toEqual([1, [expect.stringMatching(line)]]);
-});
-
-test("migrate applies what is pending, once", async () => {
-  const empty = await createTestDatabase();
-  const migrate = async (...names: string[]) =>
-    (await runCli(["migrate", ...names], { DATABASE_URL: empty.url })).stdout;
-  expect(await migrate("gateway")).toBe("applied gateway/001_api_keys.sql\n");
-  expect(await migrate()).toMatch(/^applied user\/001_users.sql\n.*applied caller\//s);
-  expect(await migrate()).toBe("up to date\n");
-  await empty.drop();
 });

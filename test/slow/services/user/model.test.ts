@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { allClients, type Client, clientNames, Refusal } from "../../support/clients.js";
-import { type Stack, startStack } from "../../support/services.js";
+import { allClients, type Client, clientNames, Refusal } from "../../../support/clients.js";
+import { type Stack, startStack } from "../../../support/services.js";
 
 let stack: Stack;
 let clients: Record<string, Client>;

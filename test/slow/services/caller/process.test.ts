@@ -1,9 +1,9 @@
 import { expect, inject, test } from "vitest";
-import { queryOn } from "../../support/database.js";
-import { runCli } from "../../support/process.js";
-import { callerProcess } from "./caller-process.js";
-import { emptyDatabase, temporaryFolder } from "./harness.js";
-import { httpTarget, rawTarget } from "./outbound/targets.js";
+import { callerProcess } from "../../../services/caller/caller-process.js";
+import { emptyDatabase, temporaryFolder } from "../../../services/caller/harness.js";
+import { httpTarget, rawTarget } from "../../../services/caller/outbound/targets.js";
+import { queryOn } from "../../../support/database.js";
+import { runCli } from "../../../support/process.js";
 
 const okTarget = () => httpTarget((_, reply) => reply.end("ok"));
 const settingsFor = (database) => ({

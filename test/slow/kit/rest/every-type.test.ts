@@ -5,8 +5,8 @@ import { Validator } from "@seriousme/openapi-schema-validator";
 import { Ajv2020 } from "ajv/dist/2020.js";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { compileProto } from "../../support/protos.js";
-import { runLab } from "./lab.js";
+import { runLab } from "../../../kit/rest/lab.js";
+import { compileProto } from "../../../support/protos.js";
 
 const SCALARS = [
   ...["string", "bytes", "bool", "double", "float"],
