@@ -1,6 +1,6 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { closeSync, openSync, readFileSync } from "node:fs";
+import { closeSync, openSync, readdirSync, readFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { basename, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -97,11 +97,13 @@ export async function startServer(name, [command, ...args], env, folder, isHttp2
   ];
   const megabytes = (field) =>
     pids().map((pid) => (proc(pid, "status").match(`${field}:\\s+(\\d+)`)[1] * 1024) / 1e6);
-  const cpuSecondsOf = (pid) => {
-    // User and system time of all threads, in ticks of 10 ms.
-    const fields = proc(pid, "stat").split(") ")[1].split(" ");
-    return (Number(fields[11]) + Number(fields[12])) / 100;
-  };
+  // The first field of schedstat is a thread's user and system time, in nanoseconds.
+  const cpuSecondsOf = (pid) =>
+    sum(
+      readdirSync(`/proc/${pid}/task`).map(
+        (thread) => Number.parseInt(proc(pid, `task/${thread}/schedstat`), 10) / 1e9,
+      ),
+    );
   return {
     name,
     port,
