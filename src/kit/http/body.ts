@@ -9,8 +9,9 @@ import type { Exchange } from "./exchange.js";
  * The rest of a rejected body is discarded, so the connection stays usable.
  */
 export function readWholeBody(exchange: Exchange, framingBytes: number = 0): Promise<Buffer> {
-  const { request, bodyLimit } = exchange;
-  if (Number(request.headers["content-length"]) - framingBytes > bodyLimit.maxBytes)
+  const { head, bare, bodyLimit } = exchange;
+  const request = bare?.hasObjects === false ? bare.stream : exchange.request;
+  if (Number(head.headers["content-length"]) - framingBytes > bodyLimit.maxBytes)
     return Promise.reject(bodyLimit.tooLarge());
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];

@@ -4,13 +4,22 @@ import type { Span } from "@opentelemetry/api";
 import type { RequestContext } from "../core/context.js";
 import { toDomainError } from "../core/error-mapping.js";
 import type { DomainError } from "../core/errors.js";
+import type { BareStream } from "./bare-stream.js";
 import type { BodyLimit } from "./body-limit.js";
 
 export type HttpRequest = IncomingMessage | Http2ServerRequest;
 export type HttpResponse = ServerResponse | Http2ServerResponse;
 
+/** What is known of a request before its body. */
+export type RequestHead = Readonly<
+  Pick<HttpRequest, "method" | "url" | "headers" | "httpVersionMajor" | "socket">
+>;
+
 /** One request and its reply, on either HTTP version, as the server and the tiers share it. */
 export interface Exchange {
+  /** The code that every request passes uses this and `bare`, and leaves the next two unmade. */
+  readonly head: RequestHead;
+  readonly bare: BareStream | undefined;
   readonly request: HttpRequest;
   readonly response: HttpResponse;
   readonly context: RequestContext;
@@ -102,14 +111,29 @@ export function isHttp2(request: HttpRequest): request is Http2ServerRequest {
 }
 
 /** A header's value; a repeated header arrives joined by commas. */
-export function headerOf(request: HttpRequest, name: string): string | undefined {
+export function headerOf(request: RequestHead, name: string): string | undefined {
   const value = request.headers[name];
   return Array.isArray(value) ? value.join(", ") : value;
 }
 
 /** Whether a reply can still begin. */
-export function canReply({ request, response }: Exchange): boolean {
+export function canReply(exchange: Exchange): boolean {
+  const stream = exchange.bare?.stream;
+  if (stream !== undefined) return !stream.headersSent && !stream.closed;
+  const { request, response } = exchange;
   return !response.headersSent && !(isHttp2(request) && request.stream.closed);
+}
+
+/** Calls the listener when the reply has been sent or the client has left. */
+export function onClose(exchange: Exchange, listener: () => void): void {
+  (exchange.bare?.stream ?? exchange.response).on("close", listener);
+}
+
+/** The reply's HTTP status, or undefined before it has begun. */
+export function sentStatusOf(exchange: Exchange): number | undefined {
+  const { bare } = exchange;
+  if (bare !== undefined) return bare.stream.sentHeaders?.[":status"] as number | undefined;
+  return exchange.response.headersSent ? exchange.response.statusCode : undefined;
 }
 
 /** Sends a whole reply, unless one has begun or the client has left. */
@@ -122,6 +146,12 @@ export function sendReply(
   if (!canReply(exchange)) return;
   const all = Object.assign(exchange.replyHeaders, headers);
   if (body !== undefined) all["content-length"] = Buffer.byteLength(body);
-  // The two response classes agree on these calls, but their overloads do not unify.
-  (exchange.response as ServerResponse).writeHead(status, all).end(body);
+  const { bare } = exchange;
+  if (bare?.hasObjects === false) {
+    bare.stream.respond(Object.assign({ ":status": status }, all));
+    bare.stream.end(body);
+  } else {
+    // The two response classes agree on these calls, but their overloads do not unify.
+    (exchange.response as ServerResponse).writeHead(status, all).end(body);
+  }
 }

@@ -1,6 +1,6 @@
 import { isIP } from "node:net";
 import { stripBrackets } from "../../common/addresses.js";
-import { type HttpRequest, headerOf, isHttp2 } from "./exchange.js";
+import { headerOf, type RequestHead } from "./exchange.js";
 
 const LOOPBACK_ADDRESS = /^(::ffff:)?127\.\d+\.\d+\.\d+$|^::1$/;
 // What browsers offer over plain HTTP, and with a Range header.
@@ -12,7 +12,7 @@ export function isLoopbackHost(host: string): boolean {
 }
 
 /** The origin of the web page behind a request, if there is one. */
-export function pageOriginOf(request: HttpRequest): string | undefined {
+export function pageOriginOf(request: RequestHead): string | undefined {
   const { origin, host } = request.headers;
   if (origin !== undefined) return origin;
   return host !== undefined && isPageRead(request) ? `http://${host.toLowerCase()}` : undefined;
@@ -23,24 +23,24 @@ export function pageOriginOf(request: HttpRequest): string | undefined {
  * no Sec-Fetch headers either. It still has an Accept-Language, which a script cannot remove.
  * A browser's RPCs have an Origin, and it speaks HTTP/2 only over TLS, where it sends Sec-Fetch.
  */
-function isPageRead(request: HttpRequest): boolean {
+function isPageRead(request: RequestHead): boolean {
   const { headers, method } = request;
   const language = headers["accept-language"];
   if (language === undefined || "sec-fetch-mode" in headers) return false;
   if (method === "POST" && isRpcClient(request)) return false;
-  if (isHttp2(request) || "encrypted" in request.socket) return false;
+  if (request.httpVersionMajor === 2 || "encrypted" in request.socket) return false;
   // Deno sends `*`. A script can too, but it cannot change its browser's Accept-Encoding.
   return language !== "*" || BROWSER_ENCODINGS.test(headerOf(request, "accept-encoding") ?? "");
 }
 
 /** Whether the headers are those of a gRPC, gRPC-Web or Connect library. */
-export function isRpcClient({ headers }: HttpRequest): boolean {
+export function isRpcClient({ headers }: RequestHead): boolean {
   const type = headers["content-type"] ?? "";
   return /^application\/(grpc|connect\+)/i.test(type) || "connect-protocol-version" in headers;
 }
 
 /** Whether a page of this origin was served by the port that the request came to. */
-export function isOwnOrigin(request: HttpRequest, origin: string): boolean {
+export function isOwnOrigin(request: RequestHead, origin: string): boolean {
   if (!URL.canParse(origin)) return false;
   const { host } = new URL(origin);
   const asked = headerOf(request, ":authority") ?? request.headers.host;

@@ -3,14 +3,14 @@ import * as grpc from "@connectrpc/connect/protocol-grpc";
 import type { StreamOperation, UnaryOperation } from "../core/api.js";
 import type { RequestContext } from "../core/context.js";
 import { deadlineExceeded } from "../core/errors.js";
-import { type Exchange, type HttpRequest, headerOf, interrupt } from "../http/exchange.js";
+import { type Exchange, headerOf, interrupt, onClose, type RequestHead } from "../http/exchange.js";
 import { isGrpc } from "./wire.js";
 
 // Timers over 2 ** 31 overflow and fire at once. The margin is for the grace that callers add.
 const MAX_TIMER_MS = 2 ** 31 - 1000;
 
 /** The header in which a request's protocol states its timeout. */
-export function timeoutHeaderOf(request: HttpRequest): "grpc-timeout" | "connect-timeout-ms" {
+export function timeoutHeaderOf(request: RequestHead): "grpc-timeout" | "connect-timeout-ms" {
   return isGrpc(request) ? "grpc-timeout" : "connect-timeout-ms";
 }
 
@@ -19,7 +19,7 @@ export function timeoutHeaderOf(request: HttpRequest): "grpc-timeout" | "connect
  * returns false if the header is malformed.
  */
 export function applyDeadline(exchange: Exchange, graceMs: number = 0): boolean {
-  const { request, response, context } = exchange;
+  const { head: request, context } = exchange;
   const header = headerOf(request, timeoutHeaderOf(request));
   if (header === undefined) return true;
   const { timeoutMs } = (isGrpc(request) ? grpc : connect).parseTimeout(
@@ -31,7 +31,7 @@ export function applyDeadline(exchange: Exchange, graceMs: number = 0): boolean 
   if (timeoutMs > MAX_TIMER_MS) return true;
   context.deadline = Date.now() + Math.ceil(timeoutMs);
   const timer = setTimeout(() => interrupt(exchange, deadlineExceeded()), timeoutMs + graceMs);
-  response.on("close", () => clearTimeout(timer));
+  onClose(exchange, () => clearTimeout(timer));
   return true;
 }
 

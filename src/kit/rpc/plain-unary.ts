@@ -10,7 +10,7 @@ import {
 import type { UnaryOperation } from "../core/api.js";
 import { readWholeBody } from "../http/body.js";
 import { SMALL_BODY_BYTES } from "../http/body-limit.js";
-import { canReply, type Exchange, type HttpRequest, isHttp2, sendReply } from "../http/exchange.js";
+import { canReply, type Exchange, type RequestHead, sendReply } from "../http/exchange.js";
 import type { ConnectAdapter } from "./connect-adapter.js";
 import type { JsonOptions } from "./json-options.js";
 import { trailersOf } from "./trailers.js";
@@ -19,7 +19,7 @@ import { FRAME_HEADER_BYTES } from "./wire.js";
 export type PlainForm = "connect+proto" | "connect+json" | "grpc";
 
 /** The form of an uncompressed unary call, or undefined for one that Connect's own handler takes. */
-export function plainFormOf(request: HttpRequest): PlainForm | undefined {
+export function plainFormOf(request: RequestHead): PlainForm | undefined {
   const { headers } = request;
   if (request.method !== "POST" || "content-encoding" in headers) return undefined;
   switch (headers["content-type"]) {
@@ -29,7 +29,8 @@ export function plainFormOf(request: HttpRequest): PlainForm | undefined {
       return "connect+json";
     case "application/grpc":
     case "application/grpc+proto":
-      return isHttp2(request) && (headers["grpc-encoding"] ?? "identity") === "identity"
+      return request.httpVersionMajor === 2 &&
+        (headers["grpc-encoding"] ?? "identity") === "identity"
         ? "grpc"
         : undefined;
     default:
@@ -92,8 +93,14 @@ function sendGrpc(exchange: Exchange, message: Uint8Array): void {
   frame.writeUInt32BE(message.length, 1);
   frame.set(message, FRAME_HEADER_BYTES);
   exchange.replyHeaders["content-type"] = "application/grpc+proto";
-  exchange.response.addTrailers({ ...trailersOf(exchange.context), "grpc-status": "0" });
-  const { stream } = exchange.request as Http2ServerRequest;
+  const trailers = { ...trailersOf(exchange.context), "grpc-status": "0" };
+  const { bare } = exchange;
+  const { stream } = bare ?? (exchange.request as Http2ServerRequest);
+  // Once Node's `response` exists, its own listener sends the trailers, so ours has to go first.
+  stream.prependListener("wantTrailers", () => {
+    if (bare?.hasObjects === false) stream.sendTrailers(trailers);
+    else exchange.response.addTrailers(trailers);
+  });
   stream.respond(exchange.replyHeaders, { waitForTrailers: true });
   stream.end(frame);
 }

@@ -3,7 +3,7 @@ import { operationOf, type UnaryOperation, unlessCancelled } from "../core/api.j
 import { AUTH_HEADER, decodeAuth } from "../core/auth-header.js";
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError } from "../core/errors.js";
-import { type Exchange, type HttpRequest, headerOf, refuse, type Tier } from "../http/exchange.js";
+import { type Exchange, headerOf, type RequestHead, refuse, type Tier } from "../http/exchange.js";
 import { isRpcClient } from "../http/origin.js";
 import { createConnectAdapter } from "./connect-adapter.js";
 import { applyDeadline, unlessLate } from "./deadline.js";
@@ -19,7 +19,7 @@ export interface RpcBinding {
 }
 
 export interface RpcTier extends Tier {
-  claims(request: HttpRequest, path: string): boolean;
+  claims(request: RequestHead, path: string): boolean;
 }
 
 export interface RpcOptions {
@@ -57,7 +57,7 @@ export function createRpcTier(options: RpcOptions): RpcTier {
   };
 }
 
-function readGatewayHeaders({ request, context }: Exchange): void {
+function readGatewayHeaders({ head: request, context }: Exchange): void {
   const auth = headerOf(request, AUTH_HEADER);
   if (auth !== undefined) context.auth = decodeAuth(auth);
   // Gateways before version 0.3 send only the principal.
@@ -82,7 +82,7 @@ export function createMethodHandler(
   return (exchange) => {
     exchange.streaming = streaming;
     const hasValidTimeout = applyDeadline(exchange);
-    const form = hasValidTimeout ? plainFormOf(exchange.request) : undefined;
+    const form = hasValidTimeout ? plainFormOf(exchange.head) : undefined;
     return plain !== undefined && form !== undefined
       ? plain(exchange, form)
       : connectAdapter(exchange, hasValidTimeout);
@@ -99,7 +99,7 @@ export function streamingOf({ methodKind }: DescMethod): Exchange["streaming"] {
 }
 
 /** Whether a client expects an RPC reply, even to a method that does not exist. */
-export function speaksRpc(request: HttpRequest): boolean {
+export function speaksRpc(request: RequestHead): boolean {
   if (request.method !== "POST" || request.url?.startsWith("/api/")) return false;
   return isRpcClient(request);
 }

@@ -1,4 +1,4 @@
-import type { HttpRequest } from "../http/exchange.js";
+import type { RequestHead } from "../http/exchange.js";
 
 /** Carries the gateway's authenticated principal to a service. */
 export const PRINCIPAL_HEADER = "x-twotier-principal";
@@ -12,6 +12,6 @@ export const UNKNOWN_METHOD = "UNKNOWN_METHOD";
 export const FRAME_HEADER_BYTES = 5;
 
 /** gRPC or gRPC-Web. */
-export function isGrpc(request: HttpRequest): boolean {
+export function isGrpc(request: RequestHead): boolean {
   return /^application\/grpc/i.test(request.headers["content-type"] ?? "");
 }

@@ -27,7 +27,7 @@ export function createCors(policy: CorsPolicy): (exchange: Exchange) => boolean 
   const isNamed = matcherOf(named);
 
   return (exchange) => {
-    const { request, replyHeaders } = exchange;
+    const { head: request, replyHeaders } = exchange;
     const origin = pageOriginOf(request);
     if (!allowsAny || named.length > 0) replyHeaders.vary = "Origin";
     if (origin === undefined) return true;

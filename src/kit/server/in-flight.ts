@@ -1,7 +1,14 @@
 import { canceled, DomainError } from "../core/errors.js";
 import { SMALL_BODY_BYTES } from "../http/body-limit.js";
 import { slowRequest } from "../http/error-body.js";
-import { cut, type Exchange, type HttpRequest, interrupt, isHttp2 } from "../http/exchange.js";
+import {
+  cut,
+  type Exchange,
+  type HttpRequest,
+  interrupt,
+  isHttp2,
+  onClose,
+} from "../http/exchange.js";
 import { type Slot, SlotList } from "./slot-list.js";
 
 export const ARRIVAL_LIMIT_MS = 5000;
@@ -36,13 +43,12 @@ export function trackInFlight(
   function finish(slot: Slot<OpenRequest>): void {
     if (!open.remove(slot)) return;
     const { exchange } = slot.item;
-    const { request, response } = exchange;
-    if (isHttp2(request) ? request.aborted : !response.writableEnded) {
+    if (wasCutOff(exchange)) {
       const reason = exchange.context.cancellation ?? canceled();
       exchange.error ??= reason;
       exchange.context.cancel(reason);
     }
-    if (!isHttp2(request) && !request.complete) limitDiscarding(request);
+    if (isHttp1(exchange) && !exchange.request.complete) limitDiscarding(exchange.request);
     if (open.size === 0) onDrained?.();
     onFinish(exchange);
   }
@@ -51,15 +57,15 @@ export function trackInFlight(
     const now = performance.now();
     for (const slot of open.slots()) {
       const { exchange, cutAt } = slot.item;
-      const { request, context, streaming } = exchange;
+      const { context, streaming } = exchange;
       const age = now - exchange.startedAt;
       // A pipelined request that never got its turn hears nothing of its connection's end.
-      if (!isHttp2(request) && request.socket.destroyed) finish(slot);
+      if (isHttp1(exchange) && exchange.request.socket.destroyed) finish(slot);
       else if (cutAt !== undefined) {
         if (now > cutAt) cut(exchange);
       } else if (context.cancellation !== undefined) slot.item.cutAt = now + LINGER_MS;
       else if (age > arrivalLimitOf(exchange) && streaming !== "both" && !hasArrived(exchange)) {
-        if (!isHttp2(request)) exchange.replyHeaders.connection = "close";
+        if (isHttp1(exchange)) exchange.replyHeaders.connection = "close";
         interrupt(exchange, slowRequest(arrivalLimitOf(exchange)));
       } else if (streaming === "none") {
         if (age > replyLimitMs) interrupt(exchange, replyTooSlow(replyLimitMs));
@@ -74,7 +80,7 @@ export function trackInFlight(
     },
     add(exchange) {
       const slot = open.add({ exchange, cutAt: undefined });
-      exchange.response.on("close", () => finish(slot));
+      onClose(exchange, () => finish(slot));
     },
     drain: () =>
       new Promise((resolve) => {
@@ -84,6 +90,16 @@ export function trackInFlight(
       }),
     close: () => clearInterval(timer),
   };
+}
+
+function isHttp1({ head }: Exchange): boolean {
+  return head.httpVersionMajor !== 2;
+}
+
+function wasCutOff(exchange: Exchange): boolean {
+  if (exchange.bare !== undefined) return exchange.bare.stream.aborted;
+  const { request, response } = exchange;
+  return isHttp2(request) ? request.aborted : !response.writableEnded;
 }
 
 function hasArrived({ request }: Exchange): boolean {

@@ -3,10 +3,11 @@ import http from "node:http";
 import http2, { type ServerHttp2Session } from "node:http2";
 import net, { type AddressInfo, type Socket } from "node:net";
 import { StartupError } from "../core/errors.js";
-import type { HttpRequest, HttpResponse } from "../http/exchange.js";
+import { BareStream, canStayBare, wrap } from "../http/bare-stream.js";
 import { answerClientError, lacksHost, refuseMalformed } from "./client-error.js";
 import { endWhenIdle, type IdleLimits, sayGoodbye } from "./http2-sessions.js";
 import { ARRIVAL_LIMIT_MS } from "./in-flight.js";
+import type { RequestSource } from "./server-exchange.js";
 import { sniff } from "./sniff.js";
 import type { PortTls } from "./tls.js";
 
@@ -33,10 +34,19 @@ export interface Listener {
 /** Listens on one port for HTTP/1.1, for HTTP/2 with prior knowledge, and for both over TLS. */
 export async function listen(
   { host, port, tls, idleLimits = IDLE_LIMITS }: ListenOptions,
-  onRequest: (request: HttpRequest, response: HttpResponse) => void,
+  onRequest: (source: RequestSource) => void,
 ): Promise<Listener> {
-  const http1Server = createHttp1Server(onRequest, idleLimits.idleMs);
-  const http2Server = http2.createServer({ maxSessionMemory: 64 }, onRequest);
+  const http1Server = createHttp1Server(
+    (request, response) => onRequest({ request, response }),
+    idleLimits.idleMs,
+  );
+  const http2Server = http2.createServer({ maxSessionMemory: 64 });
+  http2Server.on("stream", (stream, headers, _flags, rawHeaders: string[] = []) => {
+    const source = canStayBare(headers)
+      ? new BareStream(stream, headers, rawHeaders)
+      : wrap(stream, headers, rawHeaders);
+    if (source !== undefined) onRequest(source);
+  });
   const sessions = new Set<ServerHttp2Session>();
   http2Server.on("session", (session) => {
     sessions.add(session);

@@ -1,32 +1,17 @@
-import { randomUUID } from "node:crypto";
-import type { OutgoingHttpHeaders } from "node:http";
 import { isIPv6 } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
-import { RequestContext } from "../core/context.js";
 import { toDomainError } from "../core/error-mapping.js";
 import { DomainError } from "../core/errors.js";
 import { BodyLimit } from "../http/body-limit.js";
-import {
-  type Exchange,
-  type HttpRequest,
-  type HttpResponse,
-  headerOf,
-  isHttp2,
-  refuse,
-  type Tier,
-} from "../http/exchange.js";
+import { type Exchange, refuse } from "../http/exchange.js";
 import { isProbe, type Observer } from "../http/observer.js";
 import { type CorsPolicy, createCors } from "./cors.js";
 import { REPLY_LIMIT_MS, trackInFlight } from "./in-flight.js";
 import { type ListenOptions, listen } from "./listener.js";
+import { type ExchangeOptions, ServerExchange } from "./server-exchange.js";
 
-const WELL_FORMED_REQUEST_ID = /^[\w.:/+=@-]{1,128}$/;
-
-export interface ServerOptions extends ListenOptions {
-  readonly chooseTier: (request: HttpRequest, path: string) => Tier;
+export interface ServerOptions extends ListenOptions, ExchangeOptions {
   readonly cors: CorsPolicy;
-  /** Added to every reply. */
-  readonly headers?: OutgoingHttpHeaders;
   /** Requests beyond this many, open streams included, get a 429. */
   readonly maxInFlight: number;
   readonly maxBodyBytes?: number;
@@ -66,9 +51,10 @@ export async function startServer(options: ServerOptions): Promise<Server> {
     }
   }
 
-  const listener = await listen(options, (request, response) => {
-    const exchange = openExchange(request, response, options, bodyLimit);
-    if (stopping && !isHttp2(request)) exchange.replyHeaders.connection = "close";
+  const listener = await listen(options, (source) => {
+    const exchange = new ServerExchange(source, options, bodyLimit);
+    if (stopping && exchange.head.httpVersionMajor !== 2)
+      exchange.replyHeaders.connection = "close";
     inFlight.add(exchange);
     observer.begin(exchange, dispatch);
   });
@@ -88,45 +74,6 @@ export async function startServer(options: ServerOptions): Promise<Server> {
       inFlight.close();
     },
   };
-}
-
-function openExchange(
-  request: HttpRequest,
-  response: HttpResponse,
-  options: ServerOptions,
-  bodyLimit: BodyLimit,
-): Exchange {
-  const offered = headerOf(request, "x-request-id");
-  const requestId =
-    offered !== undefined && WELL_FORMED_REQUEST_ID.test(offered) ? offered : randomUUID();
-  const target = originFormOf(request.url ?? "");
-  request.url = target;
-  const queryAt = target.indexOf("?");
-  const path = queryAt < 0 ? target : target.slice(0, queryAt);
-  const replyHeaders = Object.assign({ "x-request-id": requestId }, options.headers);
-  return {
-    request,
-    response,
-    context: new RequestContext(requestId, request.headers, replyHeaders),
-    path,
-    query: queryAt < 0 ? "" : target.slice(queryAt + 1),
-    pathPrefix: "",
-    startedAt: performance.now(),
-    replyHeaders,
-    tier: options.chooseTier(request, path),
-    route: "unmatched",
-    streaming: "none",
-    bodyLimit,
-    heldBytes: 0,
-    error: undefined,
-    describeError: undefined,
-    traceId: undefined,
-  };
-}
-
-/** A client that takes us for a proxy sends the whole URL, and HTTP says to serve it. */
-function originFormOf(target: string): string {
-  return target.startsWith("/") ? target : target.replace(/^https?:\/\/[^/?]*\/?/i, "/");
 }
 
 function overloaded(): DomainError {

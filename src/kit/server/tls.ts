@@ -63,7 +63,7 @@ export async function openPortTls(
     accept: (socket) => void server.emit("connection", socket),
     onSecure: (listener) => void server.on("secureConnection", listener),
     admit(exchange) {
-      const socket: MarkedSocket = exchange.request.socket;
+      const socket: MarkedSocket = exchange.head.socket;
       if (socket[IS_ADMITTED] !== true && !isOpenProbe(exchange)) throw refusalOf(socket);
     },
     close: files.close,

@@ -1,13 +1,13 @@
-import type { Exchange } from "../http/exchange.js";
+import { type Exchange, sentStatusOf } from "../http/exchange.js";
 
 const KNOWN_METHODS = new Set(["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]);
 
 /** In HTTP/2 a method can be any text, which must not become a label. */
-export function methodOf({ request }: Exchange): string {
+export function methodOf({ head: request }: Exchange): string {
   return KNOWN_METHODS.has(request.method ?? "") ? (request.method as string) : "OTHER";
 }
 
 /** The outcome as REST would state it, so that one scale serves both tiers: gRPC fails with HTTP 200. */
-export function statusOf({ error, response }: Exchange): number {
-  return error === undefined ? response.statusCode : error.httpStatus;
+export function statusOf(exchange: Exchange): number {
+  return exchange.error?.httpStatus ?? sentStatusOf(exchange) ?? exchange.response.statusCode;
 }

@@ -1,13 +1,13 @@
 import type pino from "pino";
 import { causeOf } from "../core/errors.js";
-import type { Exchange } from "../http/exchange.js";
+import { type Exchange, sentStatusOf } from "../http/exchange.js";
 import { isPolling } from "../http/observer.js";
 
 /** Writes a request's one log line. It holds no query, header or body: those carry people's data. */
 export function logRequest(logger: pino.Logger, exchange: Exchange): void {
   const level = levelOf(exchange);
   if (!logger.isLevelEnabled(level)) return;
-  const { request, context, error } = exchange;
+  const { head: request, context, error } = exchange;
   logger[level](
     {
       request_id: context.requestId,
@@ -28,10 +28,10 @@ export function logRequest(logger: pino.Logger, exchange: Exchange): void {
 }
 
 /** gRPC and RPC streams fail with HTTP 200, so these show the status that REST would have given. */
-function loggedStatusOf({ response, error, tier }: Exchange): number | undefined {
-  if (!response.headersSent) return undefined;
-  const hidesFailure = tier.name === "rpc" && response.statusCode === 200;
-  return (hidesFailure ? error?.httpStatus : undefined) ?? response.statusCode;
+function loggedStatusOf(exchange: Exchange): number | undefined {
+  const status = sentStatusOf(exchange);
+  const hidesFailure = exchange.tier.name === "rpc" && status === 200;
+  return (hidesFailure ? exchange.error?.httpStatus : undefined) ?? status;
 }
 
 function levelOf({ error, path }: Exchange): "debug" | "info" | "warn" | "error" {

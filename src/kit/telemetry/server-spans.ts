@@ -36,7 +36,7 @@ export function createServerSpans(tracer: Tracer): Observer {
   return {
     begin(exchange, handle) {
       if (isPolling(exchange.path)) return handle(exchange);
-      const { request, startedAt, tier } = exchange;
+      const { head: request, startedAt, tier } = exchange;
       const options = { kind: SpanKind.SERVER, startTime: startedAt };
       const parent = propagation.extract(ROOT_CONTEXT, request.headers);
       const span = tracer.startSpan(tier.name, options, parent);
@@ -85,7 +85,7 @@ function describe(span: Span, exchange: Exchange): void {
     );
 }
 
-function describeRpc(span: Span, { request, route, error }: Exchange): void {
+function describeRpc(span: Span, { head: request, route, error }: Exchange): void {
   const system = isGrpc(request) ? "grpc" : "connectrpc";
   const method = route.startsWith("/") ? route.slice(1) : undefined;
   span.updateName(method ?? system).setAttributes({
