@@ -6,20 +6,26 @@ import { isMetadataName, isMetadataValue, metadataFormOf } from "./metadata.js";
 const EXPOSED = "access-control-expose-headers";
 
 /**
- * What a request carries besides its message. Cancellation is a plain callback list, because an
- * AbortController for every request costs more than the rest of a simple read.
+ * Everything about a request besides its message. Pass it to the clients of other services, so that
+ * they carry on the request id, the caller, the deadline and cancellation. For work outside a
+ * request, create one with `new RequestContext(id)`.
  */
 export class RequestContext {
   readonly requestId: string;
-  /** In lower case, as they reached this process. */
+  /** The request's headers as this process received them, with their names in lower case. */
   readonly headers: IncomingHttpHeaders;
   /** When the client stops waiting, in epoch milliseconds. The transport cancels at that time. */
   deadline: number | undefined;
-  /** Whom the gateway authenticated; empty for a direct client. */
+  /**
+   * The caller that the gateway authenticated, such as `key:3`. It is empty for a direct client.
+   */
   principal: string = "";
   /** Who is calling. Undefined for a direct or anonymous client. */
   auth: Auth | undefined;
-  /** For a call that the gateway makes on behalf of several requests: their ids, with commas. */
+  /**
+   * If the gateway has batched several requests into this call, these are their ids, separated by
+   * commas.
+   */
   joinedRequestIds: string | undefined;
   /** For the transport, which sets it if its protocol has trailers. */
   hasTrailers: boolean = false;
@@ -46,7 +52,10 @@ export class RequestContext {
     return this.#cancellation;
   }
 
-  /** The same cancellation, for APIs that take a signal. Made on first use. */
+  /**
+   * The cancellation as an AbortSignal. It is created on first use, because an AbortController for
+   * every request would cost more than a simple read.
+   */
   get signal(): AbortSignal {
     if (this.#controller === undefined) {
       const controller = new AbortController();
@@ -98,7 +107,7 @@ export class RequestContext {
     else this.#listeners.push(listener);
   }
 
-  /** Forgets a listener whose work is over. */
+  /** Removes a listener that `onCancel` added. */
   offCancel(listener: (reason: DomainError) => void): void {
     this.#listeners = this.#listeners?.filter((other) => other !== listener);
   }

@@ -2,7 +2,7 @@ import { canceled, DomainError } from "../core/errors.js";
 import type { Exchange } from "./exchange.js";
 
 const MIB = 1024 * 1024;
-/** A body up to this size is always taken in. MAX_IN_FLIGHT limits how many there are. */
+/** A body up to this size is always accepted. MAX_IN_FLIGHT limits how many there are. */
 export const SMALL_BODY_BYTES: number = MIB;
 
 /** A port's limit on one body or message, and on the memory that the large ones hold together. */
@@ -26,7 +26,7 @@ export class BodyLimit {
     if (size > this.maxBytes) throw this.tooLarge();
     const wanted = size - SMALL_BODY_BYTES;
     if (wanted <= 0) return;
-    // A request that has ended would never give its bytes back.
+    // A request that has already ended would never release its bytes.
     const { cancellation } = exchange.context;
     if (cancellation !== undefined || exchange.response.writableEnded)
       throw cancellation ?? canceled();

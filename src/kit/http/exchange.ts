@@ -17,7 +17,10 @@ export type RequestHead = Readonly<
 
 /** One request and its reply, on either HTTP version, as the server and the tiers share it. */
 export interface Exchange {
-  /** The code that every request passes uses this and `bare`, and leaves the next two unmade. */
+  /**
+   * The code that every request passes through uses this and `bare`. Reading `request` or
+   * `response` of a bare stream creates those objects, which takes time.
+   */
   readonly head: RequestHead;
   readonly bare: BareStream | undefined;
   readonly request: HttpRequest;
@@ -34,7 +37,10 @@ export interface Exchange {
   /** Headers that every reply carries, errors included. */
   readonly replyHeaders: OutgoingHttpHeaders;
   readonly tier: Tier;
-  /** The route's pattern or the RPC's name: never a client's text, so it is safe as a label. */
+  /**
+   * The route's pattern or the RPC's name. It is never a client's text, so it is safe as a metric
+   * label.
+   */
   route: string;
   /** Which directions are exempt from the time limits. */
   streaming: "none" | "reply" | "both";
@@ -43,11 +49,14 @@ export interface Exchange {
   heldBytes: number;
   /** What the client was told went wrong. */
   error: DomainError | undefined;
-  /** Set by a REST route: gives the keys that an error has besides the usual ones. */
+  /** A REST route sets this. It returns the keys that an error has besides the usual ones. */
   describeError: ((error: DomainError) => object) | undefined;
   /** Set while tracing, for the request's log line. */
   traceId: string | undefined;
-  /** While tracing: the request's span, then its copies in the traces that have joined it. */
+  /**
+   * With tracing on, this is the request's span, followed by its copies in the traces that share
+   * the call.
+   */
   spans?: readonly Span[];
 }
 
@@ -59,13 +68,13 @@ export interface Tier {
   refuse(exchange: Exchange, error: DomainError): void;
 }
 
-/** Ends a request early: stops its work and tells the client why. */
+/** Ends a request early. It cancels the handler and sends the error to the client. */
 export function interrupt(exchange: Exchange, error: DomainError): void {
   exchange.context.cancel(error);
   refuse(exchange, error);
 }
 
-// What the port and the gateway's access checks put on every reply.
+// The headers that the port and the gateway's access checks put on every reply.
 const PORT_HEADER = /^(x-|access-control-|ratelimit-|vary$|(content-security|referrer)-policy$)/;
 
 /**
@@ -90,7 +99,10 @@ export function refuse(exchange: Exchange, error: DomainError): void {
   }
 }
 
-/** By the rules of Node's HTTP/1.1. Its HTTP/2 would send such a value garbled, without an error. */
+/**
+ * Checks a header by the rules of Node's HTTP/1.1. Node's HTTP/2 would send an invalid value
+ * garbled, without an error.
+ */
 export function isValidHeader(name: string, value: unknown): boolean {
   return (
     /^[\w!#$%&'*+.^`|~-]+$/.test(name) &&
@@ -99,7 +111,7 @@ export function isValidHeader(name: string, value: unknown): boolean {
   );
 }
 
-/** Breaks off a reply in a way that no client takes for its end. */
+/** Aborts a reply, in such a way that no client can mistake it for a complete one. */
 export function cut({ request }: Exchange): void {
   // Without an error, the stream would be reset with the code NO_ERROR.
   if (isHttp2(request)) request.stream.destroy(new Error("the reply was cut off"));

@@ -1,10 +1,13 @@
 import type { Exchange } from "./exchange.js";
 
-/** Sees every request on a port. Logs, metrics and traces hang here, apart from any protocol. */
+/**
+ * Sees every request on a port. Logs, metrics and traces are recorded here, so they are the same
+ * for every protocol.
+ */
 export interface Observer {
   /** Must call `handle(exchange)` once, before it returns. */
   begin(exchange: Exchange, handle: (exchange: Exchange) => void): void;
-  /** The reply has left, or the client has. */
+  /** Is called when the reply has been sent or the client has disconnected. */
   finish(exchange: Exchange): void;
 }
 

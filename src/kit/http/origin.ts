@@ -3,7 +3,7 @@ import { stripBrackets } from "../../common/addresses.js";
 import { headerOf, type RequestHead } from "./exchange.js";
 
 const LOOPBACK_ADDRESS = /^(::ffff:)?127\.\d+\.\d+\.\d+$|^::1$/;
-// What browsers offer over plain HTTP, and with a Range header.
+// The Accept-Encoding values that browsers send over plain HTTP, and with a Range header.
 const BROWSER_ENCODINGS = /^(gzip, deflate|identity)/;
 
 /** Whether a host name or address, with or without brackets, can only mean this machine. */
@@ -19,9 +19,10 @@ export function pageOriginOf(request: RequestHead): string | undefined {
 }
 
 /**
- * A browser's GET to the page's own origin has no Origin header, and over plain HTTP/1.1 to a name,
- * no Sec-Fetch headers either. It still has an Accept-Language, which a script cannot remove.
- * A browser's RPCs have an Origin, and it speaks HTTP/2 only over TLS, where it sends Sec-Fetch.
+ * Detects a browser's request that has no Origin header. A GET to the page's own origin has none,
+ * and over plain HTTP/1.1 it has no Sec-Fetch headers either. It does have Accept-Language, which a
+ * script cannot remove. RPCs and HTTP/2 need no such check: a browser's RPC has an Origin, and a
+ * browser uses HTTP/2 only over TLS, where it sends Sec-Fetch.
  */
 function isPageRead(request: RequestHead): boolean {
   const { headers, method } = request;
@@ -48,7 +49,10 @@ export function isOwnOrigin(request: RequestHead, origin: string): boolean {
   return !isLoopbackHost(request.socket.localAddress ?? "") || cannotBeRebound(origin);
 }
 
-/** A foreign site can point its own name at us, and its pages then look like ours. Not so an address. */
+/**
+ * In DNS rebinding, a foreign site points its own name at us, so that its pages look like ours.
+ * That needs a host name, so an IP address or `localhost` is safe.
+ */
 export function cannotBeRebound(origin: string): boolean {
   const { hostname } = new URL(origin);
   return isLoopbackHost(hostname) || isIP(stripBrackets(hostname)) !== 0;

@@ -9,7 +9,10 @@ import { grpc } from "./protocols.js";
 import { createRemoteApi } from "./remote-api.js";
 import { serviceUrls, urlSettingOf } from "./settings.js";
 
-/** The services that share this process, by their full names. One has its URL once it listens. */
+/**
+ * The URLs of the services in this process, by their full names. A URL is undefined until its
+ * service listens.
+ */
 export type Neighbours = ReadonlyMap<string, string | undefined>;
 
 export interface ClientsOptions extends Dialing {
@@ -29,7 +32,10 @@ export function createClients(
   };
 }
 
-/** A typed client of another service: a neighbour, or else the one that its URL setting names. */
+/**
+ * Returns a typed client of another service. It uses the service in this process if there is one,
+ * and otherwise the service's URL setting.
+ */
 export function openClient<Service extends DescService>(
   service: Service,
   options: ClientsOptions,

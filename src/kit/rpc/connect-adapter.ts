@@ -18,7 +18,7 @@ import { compressions, limitLargeMessages } from "./large-messages.js";
 import { asRefusal, findError, TOO_DEEP } from "./refusal.js";
 import { binaryTypeOf, fromWebText, isWebText, textTypeOf, toWebText } from "./web-text.js";
 
-/** `body` stands in for the request's, if that has been read already. */
+/** Pass `body` if the request's body has already been read. */
 export type ConnectAdapter = (
   exchange: Exchange,
   hasValidTimeout: boolean,
@@ -69,12 +69,13 @@ function protocolHeadersOf(request: HttpRequest, hasValidTimeout: boolean): Head
     if (name === "content-type") headers.set(name, binaryTypeOf(String(value)));
     else if (/^(content|accept|connect|grpc)-/.test(name)) headers.set(name, String(value));
   }
-  // The tier keeps the deadline. A malformed one is left in, for Connect to refuse.
+  // The RPC tier enforces the deadline itself. A malformed header is kept, so that Connect rejects
+  // it.
   if (hasValidTimeout) headers.delete(timeoutHeaderOf(request));
   return headers;
 }
 
-/** Throws where our own error is to replace Connect's. */
+/** Records why Connect rejected a request. It throws if our own error should be sent instead. */
 async function noteRefusal(exchange: Exchange, reply: UniversalServerResponse): Promise<void> {
   const body = reply.body ? await readAllBytes(reply.body, 2 ** 31) : new Uint8Array();
   if (reply.body) reply.body = once(body);
@@ -85,7 +86,10 @@ async function noteRefusal(exchange: Exchange, reply: UniversalServerResponse): 
   exchange.error ??= refusal;
 }
 
-/** The frames as they go out. An error at their end that no handler threw is a reply that did not encode. */
+/**
+ * Passes the reply's frames on. If they end in an error that the handler did not throw, the reply
+ * could not be encoded, and that is recorded as a bug.
+ */
 function framesOf(exchange: Exchange, reply: UniversalServerResponse): AsyncIterable<Uint8Array> {
   const isText = isWebText(exchange.request);
   async function* pass(frames: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {

@@ -35,7 +35,10 @@ export function applyDeadline(exchange: Exchange, graceMs: number = 0): boolean 
   return true;
 }
 
-/** A busy process may read a body after its deadline and before the timer's turn. */
+/**
+ * Rejects a call whose deadline has passed. A busy process can finish reading the body before the
+ * deadline's timer fires.
+ */
 export function unlessLate<Kind extends UnaryOperation | StreamOperation>(operation: Kind): Kind {
   return ((request: object, context: RequestContext) => {
     if (context.deadline !== undefined && Date.now() > context.deadline) throw deadlineExceeded();

@@ -17,13 +17,13 @@ import { isGrpc, UNKNOWN_METHOD } from "./wire.js";
 const HEADER_TEXT = /^[\t -~\x80-\xff]*$/;
 const EXPOSED = "access-control-expose-headers";
 
-/** Notes the exchange's failure, and gives it in a form that every protocol can send. */
+/** Records the request's error, and returns it in a form that every protocol can send. */
 export function failWith(exchange: Exchange, cause: DomainError): ConnectError {
   let error: ConnectError;
   try {
     error = sendable(isGrpc(exchange.request) ? toGrpcError(cause) : toConnectError(cause));
   } catch (bug) {
-    // A handler's detail does not fit its own schema.
+    // One of the error's details could not be encoded, which is a bug in the handler.
     return failWith(exchange, toDomainError(bug));
   }
   exchange.error ??= cause;
@@ -34,7 +34,8 @@ export function failWith(exchange: Exchange, cause: DomainError): ConnectError {
 }
 
 function sendable({ rawMessage, code, metadata, details }: ConnectError): ConnectError {
-  // An error from another server has that reply's headers as its metadata, which would spoil ours.
+  // An error from another server has all of that reply's headers as its metadata. Protocol headers
+  // among them would corrupt our reply.
   const own = [...metadata].filter(
     ([name, value]) => isMetadataName(name) && HEADER_TEXT.test(value),
   );
@@ -52,7 +53,8 @@ export function sendRpcError(exchange: Exchange, cause: DomainError): void {
   if (exchange.response.headersSent) return;
   const type = request.headers["content-type"] ?? "";
   if (isGrpc(request) && context.replyTrailers !== undefined && canReply(exchange)) {
-    // In a single block, a client would take the handler's headers for trailers.
+    // Headers and status are sent separately here. Otherwise the client would read the handler's
+    // headers as trailers.
     const response = exchange.response as ServerResponse;
     response.writeHead(200, { ...exchange.replyHeaders, "content-type": type });
     endRpcStream(exchange, cause);

@@ -5,7 +5,8 @@ import { DomainError } from "../core/errors.js";
 
 /* gRPC carries an error in headers. One that is too large breaks the call, and its code is lost. */
 
-// Where the clients of Java and of gRPC's C core begin to refuse headers, less room for the others.
+// The gRPC clients for Java and C start to reject headers at 8 KiB. This leaves room for the other
+// headers.
 const USUAL_LIMIT_BYTES = 7000;
 // Node sends no header block over 64 KiB. Base64 makes these a third longer.
 const MAX_DETAIL_BYTES = 36_000;
@@ -14,7 +15,10 @@ const MAX_PROBLEM_PART_BYTES = 200;
 
 type Detail = ConnectError["details"][number];
 
-/** The error for a gRPC client: whole if it fits, and else with its texts cut short. */
+/**
+ * Returns the error for a gRPC client. Its texts are truncated if they would not fit in the
+ * headers.
+ */
 export function toGrpcError(cause: DomainError): ConnectError {
   const whole = toConnectError(cause);
   if (headerBytesOf(whole) <= USUAL_LIMIT_BYTES) return whole;
@@ -31,7 +35,10 @@ export function toGrpcError(cause: DomainError): ConnectError {
   return error;
 }
 
-/** The message goes percent-encoded, and again in base64 with the details. */
+/**
+ * Estimates the size in headers. The message is sent twice: percent-encoded, and in base64 with the
+ * details.
+ */
 function headerBytesOf({ rawMessage, details }: ConnectError): number {
   const message = rawMessage.toWellFormed();
   const status = details.reduce((sum, detail) => sum + bytesOf(detail), Buffer.byteLength(message));

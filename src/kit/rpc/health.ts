@@ -36,7 +36,7 @@ export function healthBinding(serviceName: string, isReady: () => Promise<boolea
         if (status !== last) yield { status };
         if (context.cancellation !== undefined) return;
         last = status;
-        // A cancellation cuts the wait short, and one last status goes out.
+        // A cancellation ends the wait early, and the loop then sends one last status.
         await sleep(WATCH_INTERVAL_MS, undefined, { signal: context.signal }).catch(() => {});
       }
     },

@@ -20,7 +20,7 @@ type Implementation = (
   context: HandlerContext,
 ) => Promise<object> | AsyncIterable<object>;
 
-/** An operation of any of the four kinds, in the shape that Connect's router takes. */
+/** Adapts a unary or streaming operation to the form that Connect's router takes. */
 export function implementationOf(
   method: DescMethod,
   operation: UnaryOperation | StreamOperation,
@@ -70,17 +70,26 @@ function end({ context }: Exchange, { responseTrailer }: HandlerContext): void {
   for (const [name, value] of context.replyTrailers ?? []) responseTrailer.append(name, value);
 }
 
-/** Work that is cancelled fails in many ways, such as an AbortError. The client hears the cause. */
+/**
+ * Cancelled work can fail with any error, such as an AbortError. The client is told why it was
+ * cancelled instead.
+ */
 function fail(exchange: Exchange, error: unknown): ConnectError {
   return failWith(exchange, exchange.context.cancellation ?? toDomainError(error));
 }
 
-/** At a shutdown a handler may end its stream cleanly; a deadline is the client's to hear about. */
+/**
+ * A handler may end its stream normally at a shutdown. After a deadline, the client must get an
+ * error.
+ */
 function throwIfLate({ cancellation }: RequestContext): void {
   if (cancellation?.code === "deadline_exceeded") throw cancellation;
 }
 
-/** Throws at a cancellation, even while the client is silent, so that a part never passes for the whole. */
+/**
+ * Yields a request stream's messages. It throws when the call is cancelled, even if the client
+ * sends nothing, so a handler never mistakes a cut stream for a complete one.
+ */
 async function* messagesOf(
   source: AsyncIterable<object>,
   context: RequestContext,

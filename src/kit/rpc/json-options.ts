@@ -7,7 +7,7 @@ export type JsonOptions = Partial<JsonReadOptions & JsonWriteOptions> & {
   readonly textDecoder: { decode(bytes: Uint8Array): string };
 };
 
-// The default decoder would turn invalid bytes into U+FFFD without a word.
+// The default decoder would silently turn invalid bytes into U+FFFD.
 const utf8 = new TextDecoder("utf-8", { fatal: true });
 
 /** How a method's messages are read and written as Connect's JSON. */
@@ -16,7 +16,7 @@ export function jsonOptionsOf({ parent, input }: DescMethod): JsonOptions {
   return {
     ignoreUnknownFields: true,
     registry,
-    // The one step before JSON.parse that Connect's handler lets us take.
+    // The decoder is the only place where Connect lets us change the text before JSON.parse.
     textDecoder: { decode: (bytes) => quoteLongNumbers(utf8.decode(bytes), input, registry) },
   };
 }

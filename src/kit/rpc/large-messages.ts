@@ -16,7 +16,10 @@ import type { Exchange } from "../http/exchange.js";
 import { checkBinaryValueCount, checkJsonValueCount } from "../http/value-count.js";
 import { FRAME_HEADER_BYTES, isGrpc } from "./wire.js";
 
-/** For Connect's handler. It cannot count what it inflates, so it inflates only small messages. */
+/**
+ * The compressions for Connect's handler. It cannot count decompressed bytes against our memory
+ * limit, so it gets only small messages.
+ */
 export const compressions: Compression[] = [compressionGzip, compressionBrotli].map((one) => ({
   ...one,
   decompress: (bytes, maxBytes) => one.decompress(bytes, Math.min(maxBytes, SMALL_BODY_BYTES)),

@@ -18,7 +18,10 @@ import { FRAME_HEADER_BYTES } from "./wire.js";
 
 export type PlainForm = "connect+proto" | "connect+json" | "grpc";
 
-/** The form of an uncompressed unary call, or undefined for one that Connect's own handler takes. */
+/**
+ * Returns the protocol of an uncompressed unary call, or undefined if Connect's handler must serve
+ * it.
+ */
 export function plainFormOf(request: RequestHead): PlainForm | undefined {
   const { headers } = request;
   if (request.method !== "POST" || "content-encoding" in headers) return undefined;
@@ -39,8 +42,8 @@ export function plainFormOf(request: RequestHead): PlainForm | undefined {
 }
 
 /**
- * Serves plain unary calls directly, because Connect's handler is most of such a call's cost.
- * A body that does not decode goes on to that handler, so the two refuse in the same words.
+ * Serves plain unary calls directly, because Connect's handler is most of such a call's cost. A
+ * body that cannot be decoded is passed to that handler, so both paths return the same error.
  */
 export function createPlainUnaryHandler(
   method: DescMethod,

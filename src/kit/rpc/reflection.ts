@@ -43,7 +43,8 @@ export function reflectionBindings(described: readonly DescService[]): RpcBindin
           };
         }
       } catch (error) {
-        // Tools keep this stream open, and a shutdown leaves none of their questions unanswered.
+        // Tools keep this stream open. At a shutdown every request on it has been answered, so it
+        // ends without an error.
         if (context.cancellation === undefined) throw error;
       }
     },
@@ -54,7 +55,7 @@ export function reflectionBindings(described: readonly DescService[]): RpcBindin
 function createAnswerer(services: readonly DescService[]): (question: Question) => Answer {
   // The error details are here so that a client can print them.
   const files = withImports([...services.map(({ file }) => file), file_google_rpc_error_details]);
-  // Back ends of a gateway may declare the same name. The first keeps it.
+  // Two back ends of a gateway may declare the same name. The first one wins.
   const symbols = new Map(
     files.toReversed().flatMap((file) => symbolsOf(file).map((symbol) => [symbol, file] as const)),
   );

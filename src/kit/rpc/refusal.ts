@@ -10,7 +10,10 @@ import { FRAME_HEADER_BYTES } from "./wire.js";
 
 export const TOO_DEEP = "NESTED_TOO_DEEP";
 
-/** The client's fault, although the protocols call a binary message that does not decode `internal`. */
+/**
+ * Converts Connect's rejection of a request to a client error. The protocols would report a binary
+ * message that cannot be decoded as `internal`.
+ */
 export function asRefusal(error: ConnectError): DomainError {
   if (/maximum recursion depth|Maximum call stack/i.test(error.rawMessage))
     return new DomainError(
@@ -27,7 +30,9 @@ export function asRefusal(error: ConnectError): DomainError {
   return result;
 }
 
-/** The error that a reply ends with, read from its last frame. Connect's handler tells it in no other way. */
+/**
+ * Reads the error from a reply's last frame. Connect's handler does not report it in any other way.
+ */
 export function findError(
   { status, header, trailer }: UniversalServerResponse,
   last: Uint8Array,

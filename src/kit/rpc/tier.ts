@@ -24,9 +24,11 @@ export interface RpcTier extends Tier {
 
 export interface RpcOptions {
   readonly bindings: readonly RpcBinding[];
-  /** Sends every call through Connect's own handler: the reference that the direct path must equal. */
+  /**
+   * For tests: sends every call through Connect's own handler, to compare it with the direct path.
+   */
   readonly adapterOnly?: boolean;
-  /** A service believes the headers that say who is calling. The gateway must not. */
+  /** A service trusts the headers that say who is calling. The gateway must not. */
   readonly isGateway?: boolean;
 }
 

@@ -5,9 +5,12 @@ import { DomainError } from "../core/errors.js";
 import { errorBody, JSON_TYPE, slowRequest } from "../http/error-body.js";
 import { ARRIVAL_LIMIT_MS } from "./in-flight.js";
 
-/** Answers HTTP/1.1 that never became a request, in the same shape as every other error. */
+/**
+ * Answers bytes that Node cannot parse as HTTP/1.1, in the same JSON shape as every other error.
+ */
 export function answerClientError(cause: NodeJS.ErrnoException, socket: Duplex): void {
-  // Node's own handler reads this field too: bytes must not land inside a reply under way.
+  // An error must not be written into a reply that has already begun. Node's own handler checks the
+  // same private field.
   const replying = (socket as { _httpMessage?: ServerResponse })._httpMessage?.headersSent;
   if (socket.writable && !replying) {
     const [status, error] = describe(cause.code);

@@ -14,15 +14,21 @@ const ANY_HOST = /^(.*:\/\/)?[*.]+(:[\d*]+)?$/;
 export interface CorsPolicy {
   /** Origins in which `*` stands for any text. Undefined means loopback origins. */
   readonly origins: readonly string[] | undefined;
-  /** For a port without a login, which a foreign page must not be able to drive even blindly. */
+  /**
+   * Rejects other origins instead of only omitting the CORS headers. A service has no login, so a
+   * foreign page must not be able to send it even a request whose reply it cannot read.
+   */
   readonly refuseOthers: boolean;
 }
 
-/** Makes a step that applies the policy and says whether the request is still to be handled. */
+/**
+ * Returns a function that applies the policy. It returns false if it has already answered the
+ * request.
+ */
 export function createCors(policy: CorsPolicy): (exchange: Exchange) => boolean {
   const isListed = matcherOf(policy.origins);
   const allowsAny = policy.origins?.includes("*") === true;
-  // Cookies and client certificates go only with sites that the operator has named.
+  // Browsers may send cookies and client certificates only from sites that the operator has listed.
   const named = policy.origins?.filter((pattern) => !ANY_HOST.test(pattern)) ?? [];
   const isNamed = matcherOf(named);
 

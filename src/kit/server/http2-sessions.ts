@@ -6,15 +6,15 @@ const GOODBYE_IDLE_MS = 50;
 const idleChecks = new WeakMap<ServerHttp2Session, () => boolean>();
 
 export interface IdleLimits {
-  /** How long a connection may be silent. */
+  /** How long a connection may be idle. */
   readonly idleMs: number;
-  /** How long a silent one with an open stream then has to answer a ping. */
+  /** How long an idle connection with an open stream has to answer a ping. */
   readonly pingMs: number;
 }
 
 /**
- * Ends a silent session, unless it has a stream open and its client still answers. This also ends
- * one that sent GOAWAY for a protocol error, which Node leaves open.
+ * Closes an idle session, unless it has an open stream and its client answers a ping. This also
+ * closes a session that sent GOAWAY for a protocol error, which Node leaves open.
  */
 export function endWhenIdle(session: ServerHttp2Session, { idleMs, pingMs }: IdleLimits): void {
   let openStreams = 0;
@@ -37,7 +37,9 @@ export function endWhenIdle(session: ServerHttp2Session, { idleMs, pingMs }: Idl
   });
 }
 
-/** GOAWAY in two steps, a round trip apart, so that requests already on the wire are still served. */
+/**
+ * Sends GOAWAY twice, a round trip apart, so that requests already on the wire are still served.
+ */
 export function sayGoodbye(session: ServerHttp2Session): void {
   if (session.closed || session.destroyed) return;
   session.goaway(constants.NGHTTP2_NO_ERROR, LAST_POSSIBLE_STREAM);

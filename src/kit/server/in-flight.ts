@@ -15,24 +15,27 @@ export const ARRIVAL_LIMIT_MS = 5000;
 const LONGEST_ARRIVAL_MS = 25_000;
 export const REPLY_LIMIT_MS = 30_000;
 const SWEEP_MS = 250;
-// How long a client gets to take its last bytes once its request has been ended.
+// After a request is cancelled, its client has this long to read the rest of the reply.
 const LINGER_MS = 1000;
 
 export interface InFlight {
   readonly size: number;
   add(exchange: Exchange): void;
-  /** Ends streams, lets other requests finish within their limits, and settles when none is left. */
+  /**
+   * Cancels streams, lets other requests finish within their timeouts, and resolves when none is
+   * left.
+   */
   drain(): Promise<void>;
   close(): void;
 }
 
 interface OpenRequest {
   readonly exchange: Exchange;
-  /** When to cut the connection, once the request has been ended. */
+  /** When to close the connection, if the request has been cancelled. */
   cutAt: number | undefined;
 }
 
-/** Tracks open requests and holds them to the time limits, with one timer for all. */
+/** Tracks open requests and enforces their timeouts, with one timer for all of them. */
 export function trackInFlight(
   replyLimitMs: number,
   onFinish: (exchange: Exchange) => void,
@@ -59,7 +62,7 @@ export function trackInFlight(
       const { exchange, cutAt } = slot.item;
       const { context, streaming } = exchange;
       const age = now - exchange.startedAt;
-      // A pipelined request that never got its turn hears nothing of its connection's end.
+      // A pipelined request that is still queued gets no event when its connection closes.
       if (isHttp1(exchange) && exchange.request.socket.destroyed) finish(slot);
       else if (cutAt !== undefined) {
         if (now > cutAt) cut(exchange);
@@ -106,7 +109,7 @@ function hasArrived({ request }: Exchange): boolean {
   return request.complete || (isHttp2(request) && request.stream.state.remoteClose === 1);
 }
 
-/** Each MiB of a large body that has arrived earns the time for one more. */
+/** A large body gets more time for each MiB that has arrived. */
 function arrivalLimitOf({ heldBytes }: Exchange): number {
   return Math.min(
     ARRIVAL_LIMIT_MS * (1 + Math.ceil(heldBytes / SMALL_BODY_BYTES)),

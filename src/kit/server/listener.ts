@@ -13,7 +13,7 @@ import type { PortTls } from "./tls.js";
 
 // Longer than the idle limits of common load balancers, so that they close first.
 const IDLE_LIMITS: IdleLimits = { idleMs: 125_000, pingMs: 20_000 };
-// A percent-encoded batch of 1000 ids, or a large JWT, passes Node's default of 16 KiB.
+// A percent-encoded batch of 1000 ids, or a large JWT, exceeds Node's default of 16 KiB.
 const MAX_HEADER_BYTES = 64 * 1024;
 
 export interface ListenOptions {
@@ -25,9 +25,9 @@ export interface ListenOptions {
 
 export interface Listener {
   readonly port: number;
-  /** Takes no more connections, and asks the open ones to end after their requests. */
+  /** Accepts no more connections, and asks the open ones to close after their requests. */
   stopAccepting(): void;
-  /** Waits briefly for connections to end by themselves, then cuts them. */
+  /** Waits a second for connections to close by themselves, and then destroys them. */
   close(): Promise<void>;
 }
 

@@ -74,7 +74,7 @@ export class ServerExchange implements Exchange {
   }
 }
 
-/** A client that takes us for a proxy sends the whole URL, and HTTP says to serve it. */
+/** A client that treats us as a proxy sends the whole URL, and HTTP requires us to accept it. */
 function originFormOf(target: string): string {
   return target.startsWith("/") ? target : target.replace(/^https?:\/\/[^/?]*\/?/i, "/");
 }

@@ -23,13 +23,19 @@ export interface ServerOptions extends ListenOptions, ExchangeOptions {
 export interface Server {
   /** Where a client on this machine reaches it. */
   readonly url: string;
-  /** With the address that it listens on, which may be `0.0.0.0`. */
+  /** The URL with the address that it listens on, which may be `0.0.0.0`. */
   readonly boundUrl: string;
-  /** Serves for `delayMs`, so that a load balancer can notice, and until `after`; then finishes what is open. */
+  /**
+   * Keeps serving for `delayMs`, so that a load balancer can notice, and until `after` settles. It
+   * then finishes the open requests and closes.
+   */
   stop(delayMs: number, after?: Promise<unknown>): Promise<void>;
 }
 
-/** What every port does before a tier sees the request: request id, limits, CORS, observation. */
+/**
+ * Starts a port. Before a tier sees a request, the port gives it an id, applies the limits and
+ * CORS, and starts its telemetry.
+ */
 export async function startServer(options: ServerOptions): Promise<Server> {
   const { observer, tls } = options;
   const bodyLimit = new BodyLimit(options.maxBodyBytes);

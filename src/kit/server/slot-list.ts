@@ -1,7 +1,7 @@
 /** Where an item is kept. */
 export interface Slot<Item> {
   readonly item: Item;
-  /** Below zero once removed. */
+  /** It is negative after the item has been removed. */
   index: number;
 }
 
@@ -23,7 +23,7 @@ export class SlotList<Item> {
     return slot;
   }
 
-  /** False if it was removed before. */
+  /** Returns false if the item had already been removed. */
   remove(slot: Slot<Item>): boolean {
     if (slot.index < 0) return false;
     const last = this.#slots.pop() as Slot<Item>;
@@ -35,7 +35,7 @@ export class SlotList<Item> {
     return true;
   }
 
-  /** Each slot that is still there when its turn comes. Slots may be added and removed meanwhile. */
+  /** Iterates over the slots. It is safe to add and remove items during the iteration. */
   *slots(): Generator<Slot<Item>> {
     for (const slot of this.#slots.slice()) if (slot.index >= 0) yield slot;
   }

@@ -5,7 +5,10 @@ const TLS_HANDSHAKE_RECORD = 0x16;
 
 export type Protocol = "http/1.1" | "h2" | "tls";
 
-/** The protocol that a connection's first bytes show, or undefined while they could be either. */
+/**
+ * Detects the protocol from a connection's first bytes. It returns undefined if more bytes are
+ * needed.
+ */
 export function protocolOf(firstBytes: Buffer): Protocol | undefined {
   if (firstBytes[0] === TLS_HANDSHAKE_RECORD) return "tls";
   const length = Math.min(firstBytes.length, HTTP2_PREFACE.length);
@@ -14,8 +17,8 @@ export function protocolOf(firstBytes: Buffer): Protocol | undefined {
 }
 
 /**
- * Reads until the protocol is clear, puts the bytes back and hands over the paused socket.
- * Node's servers speak one protocol each, so this is what lets one port speak them all.
+ * Reads until the protocol is clear, puts the bytes back, and hands over the paused socket. Each of
+ * Node's servers speaks one protocol, so this is how one port serves them all.
  */
 export function sniff(
   socket: Socket,

@@ -11,7 +11,8 @@ import type { serverSettings } from "./settings.js";
 const PROBE_PAGE = /^\/(health|healthz|readyz)\/?$/;
 const PROBE_RPC = "/grpc.health.v1.Health/Check";
 
-// A property and not a WeakSet, since an HTTP/2 request shows only a proxy of its socket.
+// This is a property and not a WeakSet, because an HTTP/2 request exposes only a proxy of its
+// socket.
 const IS_ADMITTED = Symbol("isAdmitted");
 type MarkedSocket = Socket & { [IS_ADMITTED]?: boolean };
 
@@ -19,14 +20,16 @@ type MarkedSocket = Socket & { [IS_ADMITTED]?: boolean };
 export interface PortTls {
   /** Takes a connection whose first bytes are TLS. */
   accept(socket: Socket): void;
-  /** Hears of each connection whose handshake is done. */
+  /** Calls the listener for each connection that has completed its handshake. */
   onSecure(listener: (socket: TLSSocket) => void): void;
-  /** Throws unless the request is a probe, or came over TLS with the certificate that is demanded. */
+  /**
+   * Throws unless the request is a probe, or came over TLS with any required client certificate.
+   */
   admit(exchange: Exchange): void;
   close(): void;
 }
 
-/** Gives undefined if the settings ask for no TLS. */
+/** Returns undefined if TLS is not configured. */
 export async function openPortTls(
   settings: SettingsOf<typeof serverSettings>,
   logger: Logger,
@@ -43,7 +46,8 @@ export async function openPortTls(
     ALPNProtocols: ["h2", "http/1.1"],
     handshakeTimeout: ARRIVAL_LIMIT_MS,
     requestCert: isMutual,
-    // Probes have no certificate, so `admit` refuses requests and the handshake refuses nobody.
+    // Probes have no client certificate, so the handshake accepts everyone and `admit` rejects
+    // requests.
     rejectUnauthorized: false,
   });
   // This also replaces the ticket keys, so no session from before a change of CA is resumed.

@@ -10,7 +10,7 @@ import {
 /** Lists the traces that share a call, besides the one in `traceparent`: `traceid-spanid,…`. */
 export const JOINED_TRACES_HEADER = "x-twotier-joined-traces";
 
-// 5 KB. gRPC servers commonly refuse more than 8 KiB of headers.
+// This many take 5 KB. gRPC servers commonly reject more than 8 KiB of headers.
 const MAX_JOINED_TRACES = 100;
 
 export function writeJoinedTraces(spans: readonly Span[]): string {

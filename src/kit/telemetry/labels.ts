@@ -7,7 +7,10 @@ export function methodOf({ head: request }: Exchange): string {
   return KNOWN_METHODS.has(request.method ?? "") ? (request.method as string) : "OTHER";
 }
 
-/** The outcome as REST would state it, so that one scale serves both tiers: gRPC fails with HTTP 200. */
+/**
+ * Returns the status that REST would give. gRPC reports failures with HTTP 200, so its own status
+ * says nothing.
+ */
 export function statusOf(exchange: Exchange): number {
   return exchange.error?.httpStatus ?? sentStatusOf(exchange) ?? exchange.response.statusCode;
 }

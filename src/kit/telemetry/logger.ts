@@ -25,8 +25,8 @@ export async function createLogger({ level, fd }: LoggerOptions): Promise<pino.L
 }
 
 /**
- * The lines of ordinary requests share a write at the end of their event-loop turn, or at exit.
- * Their replies have left already. Any other line goes out at once, after those that wait.
+ * Buffers the lines of ordinary requests, and writes them together at the end of the event-loop
+ * turn or at exit. Any other line is written at once, after the buffered ones.
  */
 export function joinRequestLines(destination: pino.DestinationStream): pino.DestinationStream {
   let waiting = "";

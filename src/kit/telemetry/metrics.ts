@@ -5,12 +5,16 @@ import { createRequestMetrics } from "./request-metrics.js";
 /** One number, or one for each value of the label. */
 type Reading = number | Readonly<Record<string, number>>;
 
-/** A figure that some part keeps anyway, read when Prometheus asks. A name in `_total` is a counter. */
+/**
+ * A metric whose value your code already keeps. `read` is called at each scrape. If the name ends
+ * in `_total`, it is a counter, and otherwise a gauge. With a `label`, `read` returns one number
+ * for each value of that label.
+ */
 export interface Measure {
   readonly name: string;
   readonly help: string;
   readonly label?: string;
-  /** How the readings of several workers become one. Default `sum`. */
+  /** How the values of several workers are combined. The default is `sum`. */
   readonly aggregator?: "sum" | "max" | "min";
   read(): Reading;
 }
@@ -37,7 +41,7 @@ const DEFAULTS_OVER_WORKERS = {
 export function createMetrics(): Metrics {
   const registry = new Registry();
   collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 20 });
-  // These are gauges named like counters, which promtool refuses.
+  // These are gauges that are named like counters, which promtool rejects.
   for (const kind of ["handles", "requests", "resources"])
     registry.removeSingleMetric(`nodejs_active_${kind}_total`);
   for (const [name, aggregator] of Object.entries(DEFAULTS_OVER_WORKERS))

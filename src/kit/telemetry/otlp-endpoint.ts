@@ -14,8 +14,8 @@ export const otlpEndpoint: SettingType<string> = {
 };
 
 /**
- * The variables that tell the SDK what an endpoint without a scheme means: gRPC, unless it is
- * plainly HTTP, and cleartext, unless TLS is asked for. The other settings keep the last word.
+ * Returns the variables that tell the SDK how to use an endpoint without a scheme. The default is
+ * gRPC in cleartext. Protocol and TLS settings that the operator has given take precedence.
  */
 export function completeEndpoint(env: NodeJS.ProcessEnv): Record<string, string> {
   const setting = (name: string): string | undefined =>

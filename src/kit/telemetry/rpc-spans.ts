@@ -29,7 +29,7 @@ export interface RpcCall {
   readonly server: Attributes;
 }
 
-/** Runs a call to another service in a client span. Ask for `tracer.headers()` inside `send`. */
+/** Runs a call to another service in a client span. Call `tracer.headers()` inside `send`. */
 export function traceRpc<Result>(
   tracer: Tracer,
   { system, method, server }: RpcCall,
@@ -49,7 +49,10 @@ export function traceRpc<Result>(
   });
 }
 
-/** The same for a stream, whose span lasts until it ends. Its first step runs inside the span. */
+/**
+ * Runs a stream in a client span, which lasts until the stream ends. Only the opening runs with
+ * that span active.
+ */
 export async function* traceRpcStream<Message>(
   tracer: Tracer,
   call: RpcCall,

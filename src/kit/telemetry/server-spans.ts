@@ -31,7 +31,10 @@ const SERVER_FAULTS: ReadonlySet<ErrorCode> = new Set([
   "data_loss",
 ]);
 
-/** A span for each request but the probes. Made here, because HTTP auto-instrumentation misses HTTP/2. */
+/**
+ * Creates a span for each request except probes and reflection. OpenTelemetry's own HTTP
+ * instrumentation does not cover HTTP/2.
+ */
 export function createServerSpans(tracer: Tracer): Observer {
   return {
     begin(exchange, handle) {
@@ -46,7 +49,8 @@ export function createServerSpans(tracer: Tracer): Observer {
       let inner = trace.setSpan(parent, span);
 
       const joined = tier.name === "rpc" ? headerOf(request, JOINED_TRACES_HEADER) : undefined;
-      // The copies are made when the call's work needs them, so a refused call cannot multiply spans.
+      // The copies are made only when the handler starts a span, so a rejected call cannot create
+      // many spans.
       if (joined !== undefined)
         inner = withJoined(inner, () => {
           if (spans.length === 1 && span.isRecording())

@@ -55,7 +55,8 @@ export function createTracer(otel: OtelTracer): Tracer {
       const joined = joinedTo(active).flatMap((other) => trace.getSpan(other) ?? []);
       const carrier = trace.getSpanContext(active);
       if (joined.length === 0 || carrier === undefined) return headers;
-      // A server that does not read our header continues one trace only. The links lead there.
+      // A server that does not read our header continues only one trace. The other traces link to
+      // it.
       for (const span of joined) span.addLink({ context: carrier });
       headers[JOINED_TRACES_HEADER] = writeJoinedTraces(joined);
       return headers;

@@ -21,8 +21,8 @@ export interface Tracing {
 export function startTracing(serviceName: string, logger: Logger): Tracing {
   Object.assign(process.env, completeEndpoint(process.env));
   const sdk = new NodeSDK({ serviceName, metricReaders: [], logRecordProcessors: [] });
-  // The SDK registers one provider for a process. Services that share a process each take a tracer
-  // from their own before the next replaces it, and so keep their own names.
+  // The SDK registers one provider for the whole process. Each service in the process takes its
+  // tracer before the next service replaces the provider, so each keeps its own name.
   trace.disable();
   sdk.start();
   const otel = trace.getTracer("twotier");

@@ -13,9 +13,9 @@ interface Read {
 }
 
 /**
- * Sends the GetUser calls of one event-loop turn as one BatchGetUsers, since an HTTP/2 stream costs
- * more than the read it carries. A user that is missing is asked for again alone, so each error is
- * the service's own.
+ * Sends the GetUser calls of one event-loop turn as one BatchGetUsers, because an HTTP/2 stream
+ * costs more than the read itself. A missing user is requested again with GetUser, so that the
+ * error comes from the service.
  */
 export function withJoinedReads(users: Client<typeof UserService>): UserApi {
   const alone = ({ id, context }: Read): Promise<Reply> => users.getUser({ id }, context);
@@ -35,12 +35,15 @@ export function withJoinedReads(users: Client<typeof UserService>): UserApi {
   return {
     ...users,
     async getUser({ id }, context) {
-      // An id of any other shape could be long enough to spoil the batch for the rest.
+      // A malformed id is sent alone. It could be long enough to make the whole batch fail.
       const joined = storedIdOf(id) === undefined ? undefined : await join({ id, context });
       return joined ?? alone({ id, context });
     },
   };
 }
 
-/** How the gateway calls this service. The deadline is above the longest that it takes to give up. */
+/**
+ * How the gateway calls this service. The deadline is longer than the service's own database
+ * timeouts.
+ */
 export const userAtGateway = { service: UserService, deadlineMs: 10_000, wrap: withJoinedReads };
