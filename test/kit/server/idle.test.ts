@@ -10,7 +10,7 @@ import { eventually } from "../../support/wait.js";
 async function openQuietStream(pingMs: number) {
   const served = [];
   const options = { host: "127.0.0.1", port: 0, idleLimits: { idleMs: 500, pingMs } };
-  const listener = await listen(options, (_request, response) => {
+  const listener = await listen(options, ({ response }) => {
     served.push(response.writeHead(200));
   });
   const proxy = await startTcpProxy(`http://127.0.0.1:${listener.port}`);
