@@ -1,13 +1,13 @@
 import dns from "node:dns";
 import { copyFileSync } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { canceled } from "../../../src/kit/core/errors.js";
-import { lab, labApi, textsOf, wordsOf } from "../../gateway/backends/lab.js";
-import { createAuthority } from "../../support/certificates.js";
-import { startGrpcServer } from "../../support/grpc-server.js";
-import { freePort } from "../../support/process.js";
-import { eventually } from "../../support/wait.js";
-import { clientOf, context } from "./client-of.js";
+import { canceled } from "../../../../src/kit/core/errors.js";
+import { lab, labApi, textsOf, wordsOf } from "../../../gateway/backends/lab.js";
+import { clientOf, context } from "../../../kit/remote/client-of.js";
+import { createAuthority } from "../../../support/certificates.js";
+import { startGrpcServer } from "../../../support/grpc-server.js";
+import { freePort } from "../../../support/process.js";
+import { eventually } from "../../../support/wait.js";
 
 /** A replica that replies with its name. */
 const startNamed = (text: string, options = {}) =>

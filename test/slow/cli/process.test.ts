@@ -2,8 +2,8 @@ import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
-import { freePort, scratchFolder, spawnCli } from "../support/process.js";
-import { eventually } from "../support/wait.js";
+import { freePort, scratchFolder, spawnCli } from "../../support/process.js";
+import { eventually } from "../../support/wait.js";
 
 const built = (file: string) => pathToFileURL(join("dist", file)).href;
 

@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { chromium } from "playwright-core";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { ask } from "../../support/http.js";
-import { type Stack, startStack } from "../../support/services.js";
-import { findTool } from "../../support/tools.js";
+import { ask } from "../../../support/http.js";
+import { type Stack, startStack } from "../../../support/services.js";
+import { findTool } from "../../../support/tools.js";
 
 const executablePath = findTool("chromium");
 let stack: Stack;

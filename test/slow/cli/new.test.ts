@@ -1,10 +1,10 @@
 import { mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { spellingsOf } from "../../src/cli/new/names.js";
-import { testFolder } from "../local/stack.js";
-import { CLI } from "../support/process.js";
-import { twotier } from "./command.js";
+import { spellingsOf } from "../../../src/cli/new/names.js";
+import { twotier } from "../../cli/command.js";
+import { testFolder } from "../../local/stack.js";
+import { CLI } from "../../support/process.js";
 
 test.each([
   ["notes", "Note"],

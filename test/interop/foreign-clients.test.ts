@@ -5,8 +5,8 @@ import { promisify } from "node:util";
 import * as grpc from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { ask } from "../../support/http.js";
-import { type Stack, startStack } from "../../support/services.js";
+import { ask } from "../support/http.js";
+import { type Stack, startStack } from "../support/services.js";
 
 const resolve = createRequire(import.meta.url).resolve;
 let stack: Stack;
