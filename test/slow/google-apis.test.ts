@@ -106,7 +106,12 @@ test("every package of google-proto-files within the size limits is served whole
     await untilHealthy(gateway);
     for (const { rpc, method, path } of bindings) {
       if (causes.some((cause) => cause.startsWith(`${rpc} `))) continue;
-      const { status, text } = await ask(gateway.url, path, { method, headers: { authorization } });
+      // The gateway rejects a PATCH that changes nothing, unless it asks for an empty mask.
+      const target = method === "PATCH" ? `${path}?update_mask=` : path;
+      const { status, text } = await ask(gateway.url, target, {
+        method,
+        headers: { authorization },
+      });
       if (status !== 200 || reached !== rpc)
         found.faults.push(`${method} ${path} for ${rpc}: ${status} from ${reached}: ${text}`);
     }

@@ -17,8 +17,8 @@ const wrappingServer = http2.createServer();
 
 /**
  * A POST on HTTP/2, without the `request` and `response` of Node's compatibility API. A plain unary
- * RPC never needs them, and they would add a tenth to its cost. For other requests, they are made
- * on first use.
+ * RPC never needs them, and they would add a tenth or more to its cost. For other requests, they
+ * are created on first use.
  */
 export class BareStream implements RequestHead {
   readonly method: string = "POST";
@@ -58,7 +58,7 @@ export class BareStream implements RequestHead {
   }
 }
 
-/** Node answers a request with an `Expect` header by itself, so such a one cannot stay bare. */
+/** Node's compatibility API answers an `Expect` header by itself, so those requests must use it. */
 export function canStayBare(headers: IncomingHttpHeaders): boolean {
   return headers[":method"] === "POST" && headers[":path"]?.[0] === "/" && !("expect" in headers);
 }
@@ -75,6 +75,7 @@ export function wrap(
   return objects;
 }
 
+// Node emits `request` synchronously inside `wrap`, which collects the objects from here.
 let lastWrapped: CompatibilityObjects | undefined;
 wrappingServer.on("request", (request, response) => {
   lastWrapped = { request, response };

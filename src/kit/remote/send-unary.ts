@@ -48,7 +48,7 @@ export function sendUnary(
     };
     const expire = (): void => {
       const cause = new Error("the back end did not answer in time");
-      // A pending stream never had a connection.
+      // A pending stream never got a connection, so the back end is down and not merely slow.
       abandon(new NoAnswer(cause, { isTimeout: !stream.pending }));
     };
     const timer = setTimeout(expire, call.deadline - Date.now() + DEADLINE_GRACE_MS);
@@ -97,7 +97,7 @@ export function whyBrokenOff(
   failure: Error = new Error("the connection closed before the reply"),
 ): DomainError {
   const cause = inPlainWords(failure);
-  // A pending stream never had a connection.
+  // A pending stream never got a connection, so the request was not sent and is safe to retry.
   if (stream.pending) return new NoAnswer(cause, { wasUnread: true });
   if (stream.rstCode === constants.NGHTTP2_REFUSED_STREAM) return new Refused(cause);
   // Some gRPC servers report a deadline only by resetting the stream. The 2 ms allow for rounding.

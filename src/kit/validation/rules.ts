@@ -35,8 +35,8 @@ export function fieldRulesOf(field: DescField): Rule[] {
   if (!declaresRules(field)) return [];
   const rules = getOption(field, fieldOption);
   const choices = getOption(field.parent, messageOption).oneof;
-  // protovalidate skips an unset member of a message's `oneof` rule. The copy lacks that rule, so
-  // the field has to ask for it.
+  // protovalidate skips an unset field that is in a message's `oneof` rule. Each field is checked
+  // on a copy of its descriptor without that rule, so the same effect is set with `ignore`.
   const isChoice = choices.some(({ fields }) => fields.includes(field.name));
   if (isChoice && !isFieldSet(rules, FieldRulesSchema.field.ignore))
     rules.ignore = Ignore.IF_ZERO_VALUE;

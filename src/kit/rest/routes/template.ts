@@ -1,6 +1,6 @@
 /** A path template of `google.api.http`, such as `/v1/{name=shelves/*}/books:search`. */
 export interface Template {
-  /** Decoded literals, `ONE` and `REST`. */
+  /** Each segment is a decoded literal, or the symbol for `*` or `**`. */
   readonly segments: readonly Segment[];
   readonly variables: readonly Variable[];
   /** The custom verb after the colon, or an empty string. */
