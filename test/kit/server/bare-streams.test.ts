@@ -59,7 +59,7 @@ test("each call is logged with its status, and counted in every bucket above its
   const { text } = await ask(lab.urls.service, "/metrics");
   const calls = lab.logs.filter(({ route }) => route === line.route);
   const buckets = [...text.matchAll(/_bucket\{le="(.*?)",route="\/lab.*\} (\d+)/g)];
-  expect(buckets).toHaveLength(13);
+  expect(buckets).toHaveLength(14);
   // The log line is written just after the metric, so its duration is never the shorter one.
   for (const [, bound, count] of buckets) {
     const limitMs = bound === "+Inf" ? Infinity : bound * 1000;
