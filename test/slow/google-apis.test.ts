@@ -54,7 +54,8 @@ function bindingsIn(file) {
     service.method.flatMap(({ name, options }) => {
       const rule = options && getExtension(options, http);
       if (rule?.pattern.case === undefined) return [];
-      return [rule, ...rule.additionalBindings].map(({ pattern: { case: kind, value } }) => ({
+      return [rule, ...rule.additionalBindings].map(({ body, pattern: { case: kind, value } }) => ({
+        isWholeBody: body === "*",
         rpc: `${file.package}.${service.name}/${name}`,
         method: (value.kind ?? kind).toUpperCase(),
         path: (value.path ?? value)
@@ -104,14 +105,17 @@ test("every package of google-proto-files within the size limits is served whole
       found.faults.push(`${name}: ${JSON.stringify(document.errors).slice(0, 500)}`);
 
     await untilHealthy(gateway);
-    for (const { rpc, method, path } of bindings) {
+    for (const { rpc, method, path, isWholeBody } of bindings) {
       if (causes.some((cause) => cause.startsWith(`${rpc} `))) continue;
+      const send = (target: string, body?: object) =>
+        ask(gateway.url, target, { method, body, headers: { authorization } });
+      let reply = await send(path);
       // The gateway rejects a PATCH that changes nothing, unless it asks for an empty mask.
-      const target = method === "PATCH" ? `${path}?update_mask=` : path;
-      const { status, text } = await ask(gateway.url, target, {
-        method,
-        headers: { authorization },
-      });
+      if (method === "PATCH" && reply.text.includes("has no field to change"))
+        reply = await (isWholeBody
+          ? send(path, { update_mask: "" })
+          : send(`${path}?update_mask=`));
+      const { status, text } = reply;
       if (status !== 200 || reached !== rpc)
         found.faults.push(`${method} ${path} for ${rpc}: ${status} from ${reached}: ${text}`);
     }
