@@ -25,7 +25,7 @@ message Reply { string text = 1; int32 pid = 2; }
 
 const serviceOf = (name: string, Name: string) => `import { defineService } from "twotier/server";
 import { ${Name}Service } from "../gen/${name}_pb.js";
-import { suffix } from "../shared.js";
+import { suffix } from "../suffix.js";
 export default defineService({
   name: "${name}",
   service: ${Name}Service,
@@ -52,7 +52,7 @@ function twoServices() {
   }
   editor.write("package.json", '{"type":"module"}');
   editor.write("tsconfig.json", readFileSync("templates/service/tsconfig.json", "utf8"));
-  editor.write("src/shared.ts", 'export const suffix = process.env.SUFFIX ?? "";\n');
+  editor.write("src/suffix.ts", 'export const suffix = process.env.SUFFIX ?? "";\n');
   addService("one", "One");
   addService("two", "Two");
   return { cwd, addService, ...editor };
