@@ -3,6 +3,7 @@ import { operationOf, type StreamOperation } from "../core/api.js";
 import { StartupError } from "../core/errors.js";
 import { readSettings } from "../core/settings.js";
 import { textField } from "../rest/routes/fields.js";
+import { rpcNameOf } from "../rest/routes/route.js";
 import type { Workers } from "../workers/workers.js";
 import { createAttempts, describe } from "./attempts.js";
 import { createEngine } from "./engine.js";
@@ -12,14 +13,7 @@ import { parseCron, type Schedule, startSchedules } from "./schedules.js";
 import { JOBS } from "./schema.js";
 import { jobSettings } from "./settings.js";
 import { createJobStore, type NewJob, type Payload } from "./store.js";
-import {
-  encodeCall,
-  fullNameOf,
-  REMOTE_TASK,
-  standInFor,
-  type Target,
-  targetOf,
-} from "./targets.js";
+import { encodeCall, REMOTE_TASK, standInFor, type Target, targetOf } from "./targets.js";
 import { startUpkeep } from "./upkeep.js";
 import type { JobWiring } from "./wiring.js";
 
@@ -122,7 +116,7 @@ export function openJobs(options: OpenJobsOptions): JobRunner {
       const hasTokens = [method.input, method.output].every((m) => textField(m, "resume_token"));
       if (method.methodKind !== "server_streaming" || !hasTokens) {
         const needs = "a server stream whose request and reply have a string resume_token";
-        throw new StartupError(`${fullNameOf(method)} cannot be followed: it must be ${needs}`);
+        throw new StartupError(`${rpcNameOf(method)} cannot be followed: it must be ${needs}`);
       }
       const remote = isOwn(method) ? undefined : client(method.parent);
       followers.push({
@@ -140,7 +134,7 @@ export function openJobs(options: OpenJobsOptions): JobRunner {
     jobs,
     async start(ownApi) {
       api = ownApi;
-      for (const method of ownMethods) targets.set(fullNameOf(method), targetOf(ownApi, method));
+      for (const method of ownMethods) targets.set(rpcNameOf(method), targetOf(ownApi, method));
       stops.push(...(await startFollowers(wiring, followers)));
       if (options.isManual) return;
       engine.start();

@@ -12,6 +12,7 @@ import { operationOf, type UnaryOperation } from "../core/api.js";
 import type { RequestContext } from "../core/context.js";
 import { DomainError, invalidInput, StartupError } from "../core/errors.js";
 import { textField } from "../rest/routes/fields.js";
+import { rpcNameOf } from "../rest/routes/route.js";
 import type { Payload } from "./store.js";
 
 /** The task of every job for another service. A job for this service has its method's name. */
@@ -22,16 +23,12 @@ const MAX_REQUEST_BYTES = 1024 * 1024;
 /** Calls a method with a request in binary protobuf. */
 export type Target = (request: Uint8Array, context: RequestContext) => Promise<unknown>;
 
-export function fullNameOf(method: DescMethod): string {
-  return `${method.parent.typeName}/${method.name}`;
-}
-
 /** Returns the method and request for a job's payload. An empty `request_id` is filled in. */
 export function encodeCall(
   method: DescMethod,
   request: object,
 ): Pick<Payload, "method" | "request" | "requestId"> {
-  const name = fullNameOf(method);
+  const name = rpcNameOf(method);
   if (method.methodKind !== "unary")
     throw new StartupError(`${name} cannot be a job, because it is a streaming method`);
   const requestId = randomUUID();

@@ -13,6 +13,7 @@ import type { tracing } from "@opentelemetry/sdk-node";
 import { DomainError } from "../core/errors.js";
 import { isRecorded, joinedTo, withJoined } from "../core/joined-traces.js";
 import type { Tracer } from "../core/tracer.js";
+import { isFromServer } from "../postgres/errors.js";
 import { JOINED_TRACES_HEADER, writeJoinedTraces } from "./joined-header.js";
 
 /** A Tracer whose spans also go to each trace that has joined the current work. */
@@ -71,8 +72,7 @@ export function contextOf(span: Span): Context {
 function recordFailure(span: Span, error: unknown): void {
   const { name, message } = error instanceof Error ? error : new Error(String(error));
   // OpenTelemetry's conventions for PostgreSQL want the SQLSTATE here.
-  const isSqlError = error instanceof Error && "severity" in error && "code" in error;
-  const type = isSqlError ? String(error.code) : name;
+  const type = (isFromServer(error) ? error.code : undefined) ?? name;
   span.setAttribute("error.type", error instanceof DomainError ? error.reason : type);
   span.recordException({ name, message });
   span.setStatus({ code: SpanStatusCode.ERROR, message });
