@@ -6,7 +6,7 @@ import { toDomainError } from "../core/error-mapping.js";
 import { causeOf, type DomainError, type ErrorCode } from "../core/errors.js";
 import { JOBS } from "./schema.js";
 import type { Payload } from "./store.js";
-import type { Target } from "./targets.js";
+import type { JobTarget } from "./targets.js";
 import { ATTEMPT_LIMIT_MS, withTimeLimit } from "./time-limit.js";
 import type { JobWiring } from "./wiring.js";
 
@@ -33,7 +33,7 @@ const DELETE_IF_REPLACED = `DELETE FROM ${JOBS}._private_jobs WHERE id = $1 AND 
 /** Returns a function that makes one attempt of a job, logs and counts it, and returns its error. */
 export function createAttempts(
   { database, store, logger, metrics, tracer, principal }: JobWiring,
-  targetNamed: (method: string) => Target,
+  targetNamed: (method: string) => JobTarget,
 ): (job: Job) => Promise<DomainError | undefined> {
   const attempts = new Counter({
     name: "twotier_job_attempts_total",

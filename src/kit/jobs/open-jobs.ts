@@ -13,7 +13,7 @@ import { parseCron, type Schedule, startSchedules } from "./schedules.js";
 import { JOBS } from "./schema.js";
 import { jobSettings } from "./settings.js";
 import { createJobStore, type NewJob, type Payload } from "./store.js";
-import { encodeCall, REMOTE_TASK, standInFor, type Target, targetOf } from "./targets.js";
+import { encodeCall, type JobTarget, REMOTE_TASK, standInFor, targetOf } from "./targets.js";
 import { startUpkeep } from "./upkeep.js";
 import type { JobWiring } from "./wiring.js";
 
@@ -50,7 +50,7 @@ export function openJobs(options: OpenJobsOptions): JobRunner {
   const ownMethods = service.methods.filter(({ methodKind }) => methodKind === "unary");
   const tasks = [...ownMethods.map(({ name }) => name), REMOTE_TASK];
   const isOwn = (method: DescMethod): boolean => method.parent.typeName === service.typeName;
-  const targets = new Map<string, Target>();
+  const targets = new Map<string, JobTarget>();
   const schedules: Schedule[] = [];
   const followers: Follower[] = [];
   const stops: (() => Promise<void>)[] = [];
@@ -58,7 +58,7 @@ export function openJobs(options: OpenJobsOptions): JobRunner {
   let stopped: Promise<unknown> | undefined;
   let attemptsInTest: JobAttempt[] | undefined;
 
-  function targetNamed(fullName: string): Target {
+  function targetNamed(fullName: string): JobTarget {
     let target = targets.get(fullName);
     if (target === undefined) {
       const method = standInFor(fullName);

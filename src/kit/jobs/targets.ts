@@ -21,7 +21,7 @@ export const REMOTE_TASK = "(remote)";
 const MAX_REQUEST_BYTES = 1024 * 1024;
 
 /** Calls a method with a request in binary protobuf. */
-export type Target = (request: Uint8Array, context: RequestContext) => Promise<unknown>;
+export type JobTarget = (request: Uint8Array, context: RequestContext) => Promise<unknown>;
 
 /** Returns the method and request for a job's payload. An empty `request_id` is filled in. */
 export function encodeCall(
@@ -44,7 +44,7 @@ export function encodeCall(
   return { method: name, request: Buffer.from(bytes).toString("base64"), requestId };
 }
 
-export function targetOf(api: object, method: DescMethod): Target {
+export function targetOf(api: object, method: DescMethod): JobTarget {
   const operation = operationOf<UnaryOperation>(api, method);
   const decode = (bytes: Uint8Array): object => {
     try {
