@@ -5,6 +5,7 @@ import http2, {
   type ServerHttp2Stream,
 } from "node:http2";
 import type { Socket } from "node:net";
+import { releaseOnClose } from "./closed-stream.js";
 import type { RequestHead } from "./exchange.js";
 
 export interface CompatibilityObjects {
@@ -34,6 +35,7 @@ export class BareStream implements RequestHead {
     this.headers = headers;
     this.stream = stream.on("error", ignore);
     this.#rawHeaders = rawHeaders;
+    releaseOnClose(stream);
   }
 
   get socket(): Socket {

@@ -4,6 +4,7 @@ import {
   constants,
   type OutgoingHttpHeaders,
 } from "node:http2";
+import { releaseOnClose } from "../http/closed-stream.js";
 import { NoAnswer } from "./no-answer.js";
 
 const PROBE_EVERY_MS = 2000;
@@ -87,6 +88,7 @@ function manage(session: ClientHttp2Session): Session {
     request(headers, signal) {
       try {
         const stream = session.request(headers, { endStream: false, signal });
+        releaseOnClose(stream);
         openCalls += 1;
         if (signal !== undefined) countStreaming(stream);
         return stream.on("close", onCallClosed);

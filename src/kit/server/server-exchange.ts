@@ -58,7 +58,7 @@ export class ServerExchange implements Exchange {
 
     const offered = headerOf(this.head, "x-request-id");
     const requestId =
-      offered !== undefined && WELL_FORMED_REQUEST_ID.test(offered) ? offered : randomUUID();
+      offered !== undefined && WELL_FORMED_REQUEST_ID.test(offered) ? offered : newRequestId();
     this.replyHeaders = Object.assign({ "x-request-id": requestId }, options.headers);
     this.context = new RequestContext(requestId, headers, this.replyHeaders);
     this.tier = options.chooseTier(this.head, this.path);
@@ -72,6 +72,14 @@ export class ServerExchange implements Exchange {
   get response(): HttpResponse {
     return this.#source.response;
   }
+}
+
+/**
+ * `randomUUID` returns a chain of some 15 small strings, each of which the garbage collector would
+ * copy. `toLowerCase` changes no character, but makes V8 join them into one.
+ */
+function newRequestId(): string {
+  return randomUUID().toLowerCase();
 }
 
 /** A client that treats us as a proxy sends the whole URL, and HTTP requires us to accept it. */
