@@ -1,4 +1,5 @@
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { randomUUID } from "node:crypto";
+import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { createDatabase } from "../../../src/kit/postgres/database.js";
 import { migrate } from "../../../src/kit/postgres/migrator.js";
 import { cleanFields, userFields } from "../../../src/services/user/domain/fields.js";
@@ -130,3 +131,28 @@ test.each(["usernames", "emails"])(
     expect(codes).not.toContain("40P01");
   },
 );
+
+test.each([1, 3])("PostgreSQL reuses its plans for batches of %i", async (size) => {
+  const one = createDatabase({ url: database.url, poolSize: 1, logger: captureLogs().logger });
+  onTestFinished(one.close);
+  const store = createUserStore(one);
+  // On a table of a few pages, any plan would do.
+  await one.query(
+    `INSERT INTO users (username, email, full_name, username_key, email_key, full_name_key)
+     SELECT name, name, '', name, name, '' FROM generate_series(1, 5000) n, concat($1::text, n) name`,
+    [`many${size}-`],
+  );
+  await one.query("ANALYZE users");
+  const operations = [
+    () => store.get("1"),
+    () => store.list({}, "0", 51),
+    () => store.create(texts(randomUUID().slice(0, 13))),
+  ];
+  // Statements are prepared again each second, so a slow machine may need more than one try.
+  async function countReused() {
+    for (const operation of operations)
+      for (let run = 0; run < 7; run++) await Promise.all(Array.from({ length: size }, operation));
+    return (await one.query("SELECT FROM pg_prepared_statements WHERE generic_plans > 0")).length;
+  }
+  await expect.poll(countReused).toBe(operations.length);
+});

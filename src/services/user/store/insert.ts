@@ -2,15 +2,17 @@ import { asStatementError, type Database, type Queryable } from "../../../kit/in
 import { IDEMPOTENCY_HOURS } from "../domain/create-once.js";
 import type { UserTexts } from "../domain/fields.js";
 import type { CreateClaim, EarlierCreate, Taken, UserRecord } from "../domain/store.js";
-import { textColumnsOf, USER_COLUMNS } from "./columns.js";
+import { arrayParameter, textColumnsOf, USER_COLUMNS } from "./columns.js";
 
 type Outcome = UserRecord | Taken;
+
+const TEXT_ARRAYS = [1, 2, 3, 4, 5, 6].map((number) => arrayParameter(number, "text")).join(", ");
 
 // ON CONFLICT keeps the texts unique. NOT EXISTS only keeps a refused user from using up an id.
 const insertStatement = (condition: string): string => `
   WITH created AS (
     INSERT INTO users (username, email, full_name, username_key, email_key, full_name_key)
-    SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[])
+    SELECT * FROM unnest(${TEXT_ARRAYS})
       AS given (username, email, full_name, username_key, email_key, full_name_key)
     WHERE ${condition} AND NOT EXISTS (
       SELECT FROM users WHERE username_key = given.username_key OR email_key = given.email_key OFFSET 0

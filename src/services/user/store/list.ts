@@ -1,5 +1,6 @@
 import { createBatcher, type Queryable } from "../../../kit/index.js";
 import type { UserRecord, UserStore } from "../domain/store.js";
+import { arrayParameter } from "./columns.js";
 import { filteredPage } from "./filtered-page.js";
 
 // A page arrives as one text, which takes Node half the time of a row for each user. The separator
@@ -11,7 +12,8 @@ const PLAIN_PAGES = `
       floor(date_part('epoch', created_at))::bigint, floor(date_part('epoch', updated_at))::bigint)
     FROM users WHERE id > asked.after ORDER BY id LIMIT asked.size
   ), $3) AS page
-  FROM unnest($1::bigint[], $2::integer[]) WITH ORDINALITY AS asked (after, size, place)
+  FROM unnest(${arrayParameter(1, "bigint")}, ${arrayParameter(2, "integer")})
+    WITH ORDINALITY AS asked (after, size, place)
   ORDER BY place`;
 
 /** Unfiltered pages of one event-loop turn share a statement. A search may be slow, so it goes alone. */

@@ -1,9 +1,11 @@
 import { asStatementError, createBatcher, type Database } from "../../../kit/index.js";
 import { type UserTexts, userFields } from "../domain/fields.js";
 import type { Taken, UserRecord, UserStore } from "../domain/store.js";
-import { USER_COLUMNS } from "./columns.js";
+import { arrayParameter, USER_COLUMNS } from "./columns.js";
 import { insertUserOnce, insertUsers } from "./insert.js";
 import { createUserLister } from "./list.js";
+
+const GET_USERS = `SELECT ${USER_COLUMNS} FROM users WHERE id = ANY (${arrayParameter(1, "bigint")})`;
 
 const MEETS_CONDITION = "id = $1 AND ($2::integer[] IS NULL OR version = ANY ($2))";
 
@@ -41,11 +43,7 @@ const takenBy: Readonly<Record<string, Taken>> = {
 /** Reads and creates of one event-loop turn share a statement. */
 export function createUserStore(database: Database): UserStore {
   const getMany = (ids: readonly string[]): Promise<UserRecord[]> =>
-    database.query(
-      `SELECT ${USER_COLUMNS} FROM users WHERE id = ANY ($1::bigint[])`,
-      [`{${ids}}`],
-      { prepare: true },
-    );
+    database.query(GET_USERS, [`{${ids}}`], { prepare: true });
 
   async function update(
     id: string,
