@@ -189,7 +189,7 @@ export function createDatabase(options: DatabaseOptions): Database {
 function queryWith(run: Run): Queryable["query"] {
   return function query(sql, values, options) {
     const rows = run(sql, values, options).then((result) => result.rows);
-    return withCallSite(sql, rows, query);
+    return withCallSite(sql, rows, options?.prepare ? undefined : query);
   };
 }
 

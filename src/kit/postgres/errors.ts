@@ -46,17 +46,21 @@ export function isFromServer(error: unknown): error is pg.DatabaseError {
 /**
  * Adds the SQL text to a statement's error, for the log. It also replaces the stack with that of
  * the code that called `entry`, because pg's own stack shows only its protocol parser.
+ *
+ * Taking a stack at every call is too slow for the busiest statements. Without `entry`, it is taken
+ * only after a failure, and shows the functions that await the result.
  */
 export function withCallSite<Result>(
   sql: string,
   result: Promise<Result>,
-  entry: (...args: never[]) => unknown,
+  entry: ((...args: never[]) => unknown) | undefined,
 ): Promise<Result> {
   // V8 formats the frames only if `stack` is read.
   const site = { stack: "" };
-  Error.captureStackTrace(site, entry);
-  return result.catch((error: unknown) => {
+  if (entry !== undefined) Error.captureStackTrace(site, entry);
+  return result.catch(function describe(error: unknown): never {
     if (!(error instanceof Error) || error instanceof DomainError) throw error;
+    if (entry === undefined) Error.captureStackTrace(site, describe);
     // Hide these from the logger, which writes only enumerable fields. Code can still read them.
     for (const field of FIELDS_WITH_VALUES) {
       if (Object.hasOwn(error, field)) Object.defineProperty(error, field, { enumerable: false });

@@ -74,6 +74,18 @@ test("an SQL error's log line has the statement and the caller, and not the valu
   }
 });
 
+test("a prepared statement's error has the statement, and the code that awaits it", async () => {
+  const database = open(server.url);
+  const sql = "INSERT INTO notes VALUES ($1), ($1)";
+  async function addTwice() {
+    await database.query(sql, ["secret"], { prepare: true });
+  }
+  const error = await addTwice().catch((failure) => failure);
+  expect(error.statement).toBe(sql);
+  expect(error.stack).toMatch(/^error: duplicate key.*\n(.*\n)? +at (async )?addTwice .*failures/);
+  expect(JSON.stringify(error)).not.toContain("secret");
+});
+
 test("spans follow the conventions for PostgreSQL", async () => {
   const exporter = new tracing.InMemorySpanExporter();
   const spanProcessors = [new tracing.SimpleSpanProcessor(exporter)];
