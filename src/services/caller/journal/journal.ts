@@ -1,5 +1,5 @@
 import { causeOf, type Logger, StartupError } from "../../../kit/index.js";
-import type { InsertCalls, RecordCall } from "../domain/ports.js";
+import type { CallRecord, InsertCalls, RecordCall } from "../domain/ports.js";
 import type { JournalStats } from "../domain/stats.js";
 import { encodeRecord, NEWLINE } from "./format.js";
 import { createLosses } from "./losses.js";
@@ -43,7 +43,7 @@ export async function openJournal(options: JournalOptions): Promise<Journal> {
    * so a failing disk does not slow calls down.
    */
   let fault: string | undefined;
-  let lines: string[] = [];
+  let unwritten: CallRecord[] = [];
   let written: Promise<void> | undefined;
   let upkeep: Promise<void> | undefined;
 
@@ -55,29 +55,27 @@ export async function openJournal(options: JournalOptions): Promise<Journal> {
     fault = `the call journal in DATA_DIR cannot be written: ${causeOf(error)}`;
   }
 
-  function writeLines(): void {
-    let records = lines.length;
-    let data = Buffer.from(lines.join(""));
-    lines = [];
+  function writeRecords(): void {
+    const records = unwritten;
+    unwritten = [];
     written = undefined;
     if (spool === undefined || fault !== undefined) {
-      losses.add(records, fault ?? "the call journal is closed");
+      losses.add(records.length, fault ?? "the call journal is closed");
       return;
     }
-    const offered = records;
-    for (
-      const room = spool.room() - reservedBytes();
-      records > 0 && data.length > room;
-      records--
-    ) {
+    let data = Buffer.from(records.map(encodeRecord).join(""));
+    const offered = records.length;
+    const room = spool.room() - reservedBytes();
+    while (records.length > 0 && data.length > room) {
+      records.pop();
       data = data.subarray(0, data.lastIndexOf(NEWLINE, -2) + 1);
     }
-    losses.add(offered - records, FULL);
+    losses.add(offered - records.length, FULL);
     try {
-      if (records > 0) spool.append(data, records);
+      if (records.length > 0) spool.append(data, records);
     } catch (error) {
       noteFault(error);
-      losses.add(records, fault ?? "");
+      losses.add(records.length, fault ?? "");
     }
   }
 
@@ -127,11 +125,11 @@ export async function openJournal(options: JournalOptions): Promise<Journal> {
 
   return {
     record(record) {
-      lines.push(encodeRecord(record));
+      unwritten.push(record);
       // The calls that end in one turn of the event loop share one write.
       written ??= new Promise((resolve) =>
         setImmediate(() => {
-          writeLines();
+          writeRecords();
           resolve();
         }),
       );

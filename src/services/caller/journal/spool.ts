@@ -1,9 +1,11 @@
 import { appendFile, mkdir, rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { Logger } from "../../../kit/index.js";
+import type { CallRecord } from "../domain/ports.js";
 import { createAppender } from "./appender.js";
-import { NEWLINE, SET_ASIDE_FILE } from "./format.js";
+import { decodeRecord, NEWLINE, SET_ASIDE_FILE } from "./format.js";
 import { lockFolder } from "./lock.js";
+import { RecentRecords } from "./recent-records.js";
 import { findSegments, readRange, sizeOf } from "./segment-files.js";
 
 const MAX_SEGMENT_BYTES = 4 * 1024 * 1024;
@@ -19,18 +21,21 @@ export interface SpoolOptions {
 }
 
 export interface Batch {
-  readonly lines: readonly string[];
-  /** Removes the lines from the queue. Until then, every read returns them again. */
+  readonly records: readonly CallRecord[];
+  /** The lines whose checksum is wrong. */
+  readonly damaged: readonly string[];
+  /** Removes the batch from the queue. Until then, every read returns it again. */
   done(): Promise<void>;
 }
 
-/** A queue of lines in a locked folder. It keeps no line in memory. */
+/** A queue of records in a locked folder. Its memory use does not grow with the backlog. */
 export interface Spool {
   /** Bytes that may still be appended. */
   room(): number;
-  append(data: Buffer, records: number): void;
+  /** `data` holds the lines of `records`. */
+  append(data: Buffer, records: readonly CallRecord[]): void;
   /**
-   * Returns the oldest lines, or undefined if there are none. Finish one batch before reading the
+   * Returns the oldest records, or undefined if there are none. Finish one batch before reading the
    * next.
    */
   read(): Promise<Batch | undefined>;
@@ -73,6 +78,7 @@ export async function openSpool({
   // record is harmless.
   let stored = { records: 0, bytes: 0 };
   let setAsideBytes = setAsideAtStart;
+  const recent = new RecentRecords();
   let closed = false;
 
   async function freeStoredSegments(): Promise<void> {
@@ -90,6 +96,8 @@ export async function openSpool({
     const segment = segments[0];
     if (closed || segment === undefined || stored.bytes >= segment.bytes) return undefined;
     const remaining = segment.bytes - stored.bytes;
+    const inMemory = recent.take(segmentBytes - stored.bytes);
+    if (inMemory !== undefined && segments.length === 1) return batchOf(inMemory, [], remaining);
     const data = await readRange(segment.path, stored.bytes, Math.min(remaining, BATCH_BYTES));
     if (closed) return undefined;
     const end = data.lastIndexOf(NEWLINE);
@@ -105,10 +113,23 @@ export async function openSpool({
       onLoss(segment.records - stored.records, `${segment.path} was removed or cut short`);
       bytes = segment.bytes - stored.bytes;
     }
+    const records: CallRecord[] = [];
+    const damaged: string[] = [];
+    for (const line of lines) {
+      const record = decodeRecord(line);
+      if (record === undefined) damaged.push(line);
+      else records.push(record);
+    }
+    return batchOf(records, damaged, bytes);
+  }
+
+  function batchOf(records: CallRecord[], damaged: string[], bytes: number): Batch {
     return {
-      lines,
+      records,
+      damaged,
       done() {
-        stored = { records: stored.records + lines.length, bytes: stored.bytes + bytes };
+        const lines = records.length + damaged.length;
+        stored = { records: stored.records + lines, bytes: stored.bytes + bytes };
         return freeStoredSegments();
       },
     };
@@ -122,7 +143,8 @@ export async function openSpool({
   return {
     room: () => maxBytes - segmentBytes - setAsideBytes,
     append(data, records) {
-      appender.write(data, records);
+      appender.write(data, records.length);
+      recent.add(records, data.length);
       segmentBytes += data.length;
     },
     read,

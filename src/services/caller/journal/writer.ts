@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { causeOf, DomainError, type Logger } from "../../../kit/index.js";
 import { InsertBlocked } from "../domain/insert-blocked.js";
 import { type CallRecord, type InsertCalls, RecordsRefused } from "../domain/ports.js";
-import { decodeRecord, encodeRecord } from "./format.js";
+import { encodeRecord } from "./format.js";
 import type { Losses } from "./losses.js";
 import type { Spool } from "./spool.js";
 
@@ -74,13 +74,7 @@ export function startWriter({ spool, insert, losses, logger }: WriterOptions): W
   async function moveBatch(from: Spool): Promise<boolean> {
     const batch = await from.read();
     if (batch === undefined) return false;
-    const records: CallRecord[] = [];
-    const damaged: string[] = [];
-    for (const line of batch.lines) {
-      const record = decodeRecord(line);
-      if (record === undefined) damaged.push(line);
-      else records.push(record);
-    }
+    const { records, damaged } = batch;
     oldestStartedAt = records[0]?.startedAt;
     const refused = await store(records);
     if (abandoned) return false;
