@@ -22,33 +22,32 @@ export interface Pool {
   close(): void;
 }
 
+interface IdleConnection {
+  readonly connection: OutboundConnection;
+  readonly releasedAtSweep: number;
+}
+
 export function createPool(onDoubtfulReply: () => void): Pool {
-  const byOrigin = new Map<string, OutboundConnection[]>();
-  /**
-   * The idle connections, oldest first. Each maps to the value of `sweeps` when it was released.
-   */
-  const idleSince = new Map<OutboundConnection, number>();
+  // Oldest first. The list is short enough to search, and a Map that changed with every call would
+  // fill V8's old generation with discarded hash tables.
+  const idle: IdleConnection[] = [];
   let sweeps = 0;
   let closed = false;
 
   const sweeper = setInterval(() => {
     sweeps += 1;
-    for (const [connection, since] of idleSince) {
-      if (sweeps - since >= IDLE_SWEEPS) evict(connection);
-    }
+    while (idle[0] !== undefined && sweeps - idle[0].releasedAtSweep >= IDLE_SWEEPS) evictOldest();
   }, SWEEP_MS).unref();
 
-  function remove(connection: OutboundConnection): void {
-    if (!idleSince.delete(connection)) return;
-    const idle = byOrigin.get(connection.origin) ?? [];
-    if (idle.at(-1) === connection) idle.pop();
-    else idle.splice(idle.indexOf(connection), 1);
-    if (idle.length === 0) byOrigin.delete(connection.origin);
+  function evictOldest(): void {
+    idle.shift()?.connection.destroy();
   }
 
-  function evict(connection: OutboundConnection): void {
-    remove(connection);
-    connection.destroy();
+  function removeNewest(
+    matches: (connection: OutboundConnection) => boolean,
+  ): OutboundConnection | undefined {
+    const index = idle.findLastIndex(({ connection }) => matches(connection));
+    return index < 0 ? undefined : idle.splice(index, 1)[0]?.connection;
   }
 
   return {
@@ -58,15 +57,13 @@ export function createPool(onDoubtfulReply: () => void): Pool {
       const options = { origin, socket, tlsExpiresAt: tls ? expiryOf(tls) : 0, onDoubtfulReply };
       const connection =
         tls?.alpnProtocol === "h2" ? new Http2Connection(options) : new Http1Connection(options);
-      socket.once("close", () => remove(connection));
+      socket.once("close", () => removeNewest((other) => other === connection));
       return connection;
     },
     take(origin) {
       for (;;) {
-        const connection = byOrigin.get(origin)?.at(-1);
-        if (connection === undefined) return undefined;
-        remove(connection);
-        if (connection.usable) return connection;
+        const connection = removeNewest((other) => other.origin === origin);
+        if (connection === undefined || connection.usable) return connection;
         connection.destroy();
       }
     },
@@ -75,17 +72,13 @@ export function createPool(onDoubtfulReply: () => void): Pool {
         connection.destroy();
         return;
       }
-      const idle = byOrigin.get(connection.origin);
-      if (idle === undefined) byOrigin.set(connection.origin, [connection]);
-      else idle.push(connection);
-      idleSince.set(connection, sweeps);
-      if (idleSince.size > MAX_IDLE_CONNECTIONS)
-        evict(idleSince.keys().next().value as OutboundConnection);
+      idle.push({ connection, releasedAtSweep: sweeps });
+      if (idle.length > MAX_IDLE_CONNECTIONS) evictOldest();
     },
     close() {
       closed = true;
       clearInterval(sweeper);
-      for (const connection of idleSince.keys()) evict(connection);
+      while (idle.length > 0) evictOldest();
     },
   };
 }
