@@ -29,7 +29,8 @@ export function addServeCommands(program: Command): void {
 function serve(load: () => Promise<ServiceDefinition>): Promise<void> {
   return runWorkers(async (options) => {
     const { startService } = await import("../kit/app/start-service.js");
-    return startService(await load(), options);
+    const { joinUserReads } = await import("../services/user/client.js");
+    return startService(await load(), { ...options, wrapClient: joinUserReads });
   });
 }
 

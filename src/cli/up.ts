@@ -71,6 +71,7 @@ export async function up(
 ): Promise<RunningStack & { callerMayUseLoopback: boolean }> {
   const { loopbackRanges, startStack } = await import("../local/up.js");
   const { consolePages } = await import("../console/pages.js");
+  const { joinUserReads } = await import("../services/user/client.js");
   const ports = servicePortsOf(flags);
   const services = [
     { definition: await builtIn.user(), port: parseSetting("--user-port", port, flags.userPort) },
@@ -91,6 +92,7 @@ export async function up(
       backends: own.backends,
       known: await builtInAtGateway(),
       pages: consolePages,
+      wrapClient: joinUserReads,
       gatewayPort: parseSetting("--gateway-port", port, flags.gatewayPort),
       databasePort: parseSetting("--database-port", port, flags.databasePort ?? "0") || undefined,
       everyScope,

@@ -7,6 +7,7 @@ import { startService } from "../kit/app/start-service.js";
 import { StartupError } from "../kit/core/errors.js";
 import { readSettings } from "../kit/core/settings.js";
 import { isLoopbackHost } from "../kit/http/origin.js";
+import type { WrapClient } from "../kit/remote/clients.js";
 import { urlSettingOf } from "../kit/remote/settings.js";
 import type { Page } from "../kit/rest/tier.js";
 import { provideLocalKey } from "./local-key.js";
@@ -18,6 +19,7 @@ export interface StackPlan {
   readonly known: readonly KnownService[];
   /** More pages for the gateway. */
   readonly pages?: readonly Page[];
+  readonly wrapClient?: WrapClient;
   readonly gatewayPort: number;
   /** The embedded database's port. Default: any free one. */
   readonly databasePort?: number;
@@ -93,7 +95,7 @@ export function startStack(plan: StackPlan, { env, logger }: AppOptions): Promis
     );
     for (const { definition, port } of plan.services) {
       const options = { env: { ...settingsFor(env), PORT: `${port}` }, logger, neighbours };
-      const running = await startService(definition, options);
+      const running = await startService(definition, { ...options, wrapClient: plan.wrapClient });
       services.push(running);
       neighbours.set(definition.service.typeName, running.url);
       urls[definition.name] = running.url;

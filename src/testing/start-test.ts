@@ -21,6 +21,7 @@ import { openClient } from "../kit/remote/clients.js";
 import { urlSettingOf } from "../kit/remote/settings.js";
 import { withDatabase } from "../local/admin.js";
 import { mapStackTraces } from "../local/stack-traces.js";
+import { joinUserReads } from "../services/user/client.js";
 import { createTestDatabase, scratchFolder } from "./scratch.js";
 
 /** Stands in for another service. A method that it leaves out fails with `unimplemented`. */
@@ -108,7 +109,7 @@ export function startTest<Service extends DescService, Faked extends readonly De
       return definition.create(context);
     };
     const neighbours = new Map<string, string | undefined>([[service.typeName, undefined]]);
-    const options = { env, logger, neighbours, manualJobs: true };
+    const options = { env, logger, neighbours, manualJobs: true, wrapClient: joinUserReads };
     const running = await startService({ ...definition, create }, options);
     cleanup.add(() => running.stop());
     neighbours.set(service.typeName, running.url);

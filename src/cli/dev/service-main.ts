@@ -9,6 +9,7 @@ import { startService } from "../../kit/app/start-service.js";
 import { StartupError } from "../../kit/core/errors.js";
 import { urlSettingOf } from "../../kit/remote/settings.js";
 import { withDatabase } from "../../local/admin.js";
+import { joinUserReads } from "../../services/user/client.js";
 import { loadService } from "../load-module.js";
 import { runUntilSignal } from "../run-until-signal.js";
 import { listFiles } from "./files.js";
@@ -45,7 +46,7 @@ try {
         if (applied.length > 0) options.logger.info({ applied }, "migrations applied");
       },
     );
-    const running = await startService(definition, options);
+    const running = await startService(definition, { ...options, wrapClient: joinUserReads });
     process.send?.(running.url);
     return running;
   });

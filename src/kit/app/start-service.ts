@@ -9,7 +9,7 @@ import type { Database } from "../postgres/database.js";
 import type { ServiceDatabase } from "../postgres/service-database.js";
 import { databaseSettings } from "../postgres/settings.js";
 import { openBackendTls } from "../remote/backend-tls.js";
-import { createClients, type Neighbours } from "../remote/clients.js";
+import { createClients, type Neighbours, type WrapClient } from "../remote/clients.js";
 import { healthBinding } from "../rpc/health.js";
 import { reflectionBindings } from "../rpc/reflection.js";
 import { createRpcTier } from "../rpc/tier.js";
@@ -29,6 +29,7 @@ const WITHOUT_DATABASE = "database unavailable, running without DB";
 
 export interface ServiceOptions extends AppOptions {
   readonly neighbours?: Neighbours;
+  readonly wrapClient?: WrapClient;
   /** For tests: jobs and schedules run only in `runJobs`. Followers run as usual. */
   readonly manualJobs?: boolean;
 }
@@ -55,7 +56,8 @@ export async function startService(
     const tracer = wiring.tracing?.tracer;
     const database = await databaseOf(definition, wiring);
     const tls = await openBackendTls(env, logger, cleanup.add);
-    const client = createClients({ env, neighbours, logger, tracer, tls, onStop: cleanup.add });
+    const dialing = { env, neighbours, logger, tracer, tls, onStop: cleanup.add };
+    const client = createClients(dialing, options.wrapClient);
     const shared = { logger, metrics, tracer, workers, client };
     if (definition.jobs && database !== undefined) {
       const { openJobs } = await import("../jobs/open-jobs.js");

@@ -15,6 +15,9 @@ import { serviceUrls, urlSettingOf } from "./settings.js";
  */
 export type Neighbours = ReadonlyMap<string, string | undefined>;
 
+/** Adds behaviour that is particular to one service, which the kit does not know, to its client. */
+export type WrapClient = (service: DescService, client: object) => object;
+
 export interface ClientsOptions extends Dialing {
   readonly env: NodeJS.ProcessEnv;
   readonly neighbours: Neighbours | undefined;
@@ -24,10 +27,11 @@ export interface ClientsOptions extends Dialing {
 /** Returns a function that gives one shared client for each service, however often it is called. */
 export function createClients(
   options: ClientsOptions,
+  wrap: WrapClient = (_service, client) => client,
 ): <Service extends DescService>(service: Service) => Client<Service> {
   const clients = new Map<DescService, unknown>();
   return <Service extends DescService>(service: Service) => {
-    if (!clients.has(service)) clients.set(service, openClient(service, options));
+    if (!clients.has(service)) clients.set(service, wrap(service, openClient(service, options)));
     return clients.get(service) as Client<Service>;
   };
 }
