@@ -7,20 +7,20 @@ import { setFlagsFromString } from "node:v8";
  */
 export function tuneHeap(): void {
   // By default garbage may grow the heap fourfold before a full collection.
-  setFlagsFromString("--heap-growing-percent=50");
+  setFlagsFromString("--heap-growing-percent=100");
   // After one busy moment V8 may decide that requests are long-lived, and allocate them in old space.
   setFlagsFromString("--no-allocation-site-pretenuring");
   // So few objects survive a scavenge that waking helper threads costs more than they save.
   setFlagsFromString("--no-parallel-scavenge");
-  if (process.versions.node.startsWith("20.")) keepTickShape();
+  keepTickShape();
 }
 
 const kept: object[] = [];
 
 /**
  * Keeps one of `process.nextTick`'s records alive. A full collection that finds none discards their
- * hidden class. In Node 20 every later tick then takes four times as long, which is a tenth of an
- * RPC's time.
+ * hidden class. Every later tick then takes four times as long, which adds up to a tenth of an RPC's
+ * time.
  */
 function keepTickShape(): void {
   process.nextTick(() => kept.push(executionAsyncResource()));
