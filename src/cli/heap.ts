@@ -7,7 +7,7 @@ import { setFlagsFromString } from "node:v8";
  */
 export function tuneHeap(): void {
   // By default garbage may grow the heap fourfold before a full collection.
-  setFlagsFromString("--heap-growing-percent=100");
+  setFlagsFromString("--heap-growing-percent=50");
   // After one busy moment V8 may decide that requests are long-lived, and allocate them in old space.
   setFlagsFromString("--no-allocation-site-pretenuring");
   // So few objects survive a scavenge that waking helper threads costs more than they save.
