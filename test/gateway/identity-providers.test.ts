@@ -210,9 +210,10 @@ async function verifierWith(env = {}) {
   const { url: iss, state } = await startIssuer();
   const { logs, logger } = captureLogs();
   const verifier = createJwtVerifier({ JWT_ISSUER: iss, JWT_AUDIENCE: "api", ...env }, logger);
-  const verify = async (claims = {}, kid = "one") =>
-    verifier(await sign({ iss, aud: "api", sub: "ann", ...claims }, kid));
-  return { verify, state, logs };
+  const tokenWith = (claims = {}, kid = "one") =>
+    sign({ iss, aud: "api", sub: "ann", ...claims }, kid);
+  const verify = async (claims = {}, kid = "one") => verifier(await tokenWith(claims, kid));
+  return { verify, verifier, tokenWith, state, logs };
 }
 
 describe("a token", () => {
@@ -332,6 +333,49 @@ describe("the issuer's keys", () => {
     pass(301);
     await expect.poll(() => verify().catch(({ code }) => code)).toBe("unauthenticated");
     await verify({}, "two");
+  });
+
+  describe("check a token again that they have accepted", () => {
+    /** Sends one token until its result is reused. */
+    async function acceptedToken() {
+      const pass = stopClock();
+      const issuer = await verifierWith();
+      const token = await issuer.tokenWith();
+      const again = async () => issuer.verifier(token);
+      await again();
+      expect(await again()).toBe(await again());
+      return { ...issuer, pass, token, again };
+    }
+
+    test("when it expires", async () => {
+      const { again } = await acceptedToken();
+      vi.spyOn(Date, "now").mockReturnValue(secondsFromNow(600) * 1000);
+      await expect(again()).rejects.toThrow("expired");
+    });
+
+    test("when they are five minutes old", async () => {
+      const { again, state, pass } = await acceptedToken();
+      state.keys = [{ ...jwk, kid: "two" }];
+      pass(301);
+      await expect.poll(() => again().catch(({ code }) => code)).toBe("unauthenticated");
+    });
+
+    test("when another token has had them fetched early", async () => {
+      const { again, verify, state, pass } = await acceptedToken();
+      state.keys = [{ ...jwk, kid: "two" }];
+      pass(1);
+      await verify({}, "two");
+      await expect(again()).rejects.toThrow("not signed by a known key");
+    });
+
+    test("when any part of it differs", async () => {
+      const { verifier, token, tokenWith } = await acceptedToken();
+      const other = (await tokenWith({ sub: "bob" }, "two")).split(".");
+      for (const [index, part] of other.entries())
+        await expect(verifier(token.split(".").with(index, part).join("."))).rejects.toThrow(
+          "not signed by a known key",
+        );
+    });
   });
 
   test.each([

@@ -17,15 +17,17 @@ const FETCH_SPACING_MS = 1000;
 // How long a token with a known key waits for a fetch that might withdraw that key.
 const MAX_STALE_WAIT_MS = 500;
 
+export interface KeySet {
+  verify(token: string, options: JWTVerifyOptions): Promise<JWTVerifyResult>;
+  /** The cached keys, which are a new object after each fetch. Undefined if a fetch is due. */
+  freshKeys(): object | undefined;
+}
+
 /**
- * Returns a function that verifies a token against a cache of the issuer's keys. The keys are
- * fetched again when they are old or none of them signed a token, at most once a second. While the
- * issuer is down, the cached keys stay in use.
+ * Creates a cache of the issuer's keys. They are fetched again when they are old or none of them
+ * signed a token, at most once a second. While the issuer is down, the cached keys stay in use.
  */
-export function createKeySet(
-  source: KeySource,
-  logger: Logger,
-): (token: string, options: JWTVerifyOptions) => Promise<JWTVerifyResult> {
+export function createKeySet(source: KeySource, logger: Logger): KeySet {
   let keys = createLocalJWKSet({ keys: [] });
   let fetchedAt = Number.NEGATIVE_INFINITY;
   let triedAt = Number.NEGATIVE_INFINITY;
@@ -72,7 +74,7 @@ export function createKeySet(
     return keys(header, token);
   };
 
-  return async (token, options) => {
+  const verify: KeySet["verify"] = async (token, options) => {
     const keysAtStart = keys;
     try {
       return await verifyWithAnyKey(token, findKey, options);
@@ -85,6 +87,8 @@ export function createKeySet(
       return verifyWithAnyKey(token, findKey, options);
     }
   };
+
+  return { verify, freshKeys: () => (age() > FRESH_FOR_MS ? undefined : keys) };
 }
 
 /** Several keys match if the issuer lists one twice or reuses a `kid`, or if the token has no `kid`. */

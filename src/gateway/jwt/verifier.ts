@@ -5,6 +5,7 @@ import { DomainError, StartupError } from "../../kit/core/errors.js";
 import type { Logger } from "../../kit/core/logger.js";
 import { readSettings } from "../../kit/core/settings.js";
 import { badCredential, type Verifier } from "../access/credential.js";
+import { rememberAccepted } from "./accepted-tokens.js";
 import { claimAt, pickClaims, principalOf, scopesIn, subjectOf } from "./claims.js";
 import { discoveredKeys, type KeySource, keysAt } from "./issuer.js";
 import { createKeySet } from "./key-set.js";
@@ -29,7 +30,7 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
   const { JWT_AUDIENCE_CLAIM: audienceClaim, JWT_SCOPE_PREFIX: prefix = "" } = settings;
   // An API has one audience. Another claim, such as `client_id`, may have a list of allowed values.
   const audiences: unknown[] = audienceClaim === "aud" ? [audience] : audience.split(/\s*,\s*/);
-  const verifyToken = createKeySet(keySourceOf(issuer, jwksUrl), logger);
+  const keySet = createKeySet(keySourceOf(issuer, jwksUrl), logger);
   const options = {
     issuer,
     algorithms: ALGORITHMS,
@@ -37,8 +38,8 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
     clockTolerance: settings.JWT_CLOCK_TOLERANCE_MS / 1000,
   };
 
-  return async (token) => {
-    const { payload } = await verifyToken(token, options).catch((error) => {
+  const verify: Verifier = async (token) => {
+    const { payload } = await keySet.verify(token, options).catch((error) => {
       throw explain(error);
     });
     const isStillValid = (): boolean => Date.now() < (payload.exp ?? 0) * 1000;
@@ -60,6 +61,7 @@ export function createJwtVerifier(env: NodeJS.ProcessEnv, logger: Logger): Verif
     encodeAuth(auth);
     return { auth, hasScope: auth.hasScope, rateLimit: null, isStillValid };
   };
+  return rememberAccepted(verify, keySet);
 }
 
 function keySourceOf(issuer: string, jwksUrl: string | undefined): KeySource {
