@@ -80,16 +80,15 @@ export async function replayDockerfile(scratch: string, context = CHECKOUT): Pro
   return stage;
 }
 
-/** npm's build of the base image's Node stands in for that image. */
+/** The base image's version of Node stands in for that image. */
 async function baseStage(scratch: string, name: string, image: string): Promise<Stage> {
   const major = /^node:(\d+)-slim$/.exec(image)?.[1];
   if (major === undefined) throw new Error(`cannot replay the base image ${image}`);
-  const node = `node-${process.platform}-${process.arch}`;
   const prefix = join(scratch, `node-${major}`);
-  await run("npm", ["install", "--prefix", prefix, "--no-audit", `${node}@${major}`]);
+  await run(process.execPath, [join(CHECKOUT, "scripts/install-node.mjs"), major, prefix]);
   const root = join(scratch, name);
   mkdirSync(join(root, "usr/local/bin"), { recursive: true });
-  const path = `${root}/usr/local/bin:${prefix}/node_modules/${node}/bin`;
+  const path = `${root}/usr/local/bin:${prefix}/bin`;
   return { root, workdir: "/", env: {}, path, entrypoint: [], command: [], healthcheck: [] };
 }
 
