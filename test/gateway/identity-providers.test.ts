@@ -336,11 +336,13 @@ describe("the issuer's keys", () => {
   });
 
   describe("check a token again that they have accepted", () => {
+    afterEach(() => vi.useRealTimers());
+
     /** Sends one token until its result is reused. */
     async function acceptedToken() {
       const pass = stopClock();
       const issuer = await verifierWith();
-      const token = await issuer.tokenWith();
+      const token = await issuer.tokenWith({ nbf: secondsFromNow(0) });
       const again = async () => issuer.verifier(token);
       await again();
       expect(await again()).toBe(await again());
@@ -349,8 +351,14 @@ describe("the issuer's keys", () => {
 
     test("when it expires", async () => {
       const { again } = await acceptedToken();
-      vi.spyOn(Date, "now").mockReturnValue(secondsFromNow(600) * 1000);
+      vi.setSystemTime(secondsFromNow(600) * 1000);
       await expect(again()).rejects.toThrow("expired");
+    });
+
+    test("when the clock is set back", async () => {
+      const { again } = await acceptedToken();
+      vi.setSystemTime(secondsFromNow(-600) * 1000);
+      await expect(again()).rejects.toThrow("nbf");
     });
 
     test("when they are five minutes old", async () => {
