@@ -5,7 +5,7 @@ import { createJoinedRead } from "./joined-reads.js";
 
 /** The gateway has checked each caller's scope already, so it joins the reads of all callers. */
 function withJoinedReads(users: Client<typeof UserService>): UserApi {
-  const read = createJoinedRead(users);
+  const read = createJoinedRead((ids, shared) => users.batchGetUsers({ ids }, shared));
   return {
     ...users,
     async getUser({ id }, context) {

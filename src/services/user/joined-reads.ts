@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
-import type { User, UserService } from "../../gen/user/v1/user_pb.js";
-import { type Client, createBatcher, RequestContext } from "../../kit/index.js";
+import type { User } from "../../gen/user/v1/user_pb.js";
+import { createBatcher, RequestContext } from "../../kit/index.js";
 import { storedIdOf } from "./domain/identity.js";
 
 /**
@@ -9,25 +9,30 @@ import { storedIdOf } from "./domain/identity.js";
  */
 export type JoinedRead = (id: string, context: RequestContext) => Promise<User | undefined>;
 
+/** Calls BatchGetUsers with the context `shared`, on behalf of the requests in `joined`. */
+export type SendBatch = (
+  ids: string[],
+  shared: RequestContext,
+  joined: readonly RequestContext[],
+) => Promise<{ users: User[] }>;
+
 /**
  * Sends the reads of one event-loop turn as one BatchGetUsers, because an HTTP/2 stream costs more
- * than the read itself. The call is made in the name of `caller`, or of nobody, and has the latest
- * of the reads' deadlines.
+ * than the read itself. The call has the latest of the reads' deadlines.
  */
-export function createJoinedRead(
-  users: Client<typeof UserService>,
-  caller?: Pick<RequestContext, "auth" | "principal">,
-): JoinedRead {
+export function createJoinedRead(send: SendBatch): JoinedRead {
   const join = createBatcher({
     maxSize: 100,
     async run(reads: { id: string; context: RequestContext }[]) {
       if (reads.length === 1) return [undefined];
-      const shared = Object.assign(new RequestContext(randomUUID()), caller);
-      shared.joinedRequestIds = reads.map(({ context }) => context.requestId).join(",");
-      shared.deadline = Math.max(...reads.map(({ context }) => context.deadline ?? Infinity));
-      const reply = await users.batchGetUsers({ ids: reads.map(({ id }) => id) }, shared);
+      const ids = reads.map(({ id }) => id);
+      const joined = [...new Set(reads.map(({ context }) => context))];
+      const shared = new RequestContext(randomUUID());
+      shared.joinedRequestIds = joined.map(({ requestId }) => requestId).join(",");
+      shared.deadline = Math.max(...joined.map(({ deadline }) => deadline ?? Infinity));
+      const reply = await send(ids, shared, joined);
       const found = new Map(reply.users.map((user) => [user.id, user]));
-      return reads.map(({ id }) => found.get(id));
+      return ids.map((id) => found.get(id));
     },
   });
   // A malformed id could be long enough to make the whole batch fail.

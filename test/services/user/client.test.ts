@@ -97,6 +97,32 @@ test("a read that is cancelled or out of time fails without waiting, and the oth
   expect(await patient).toMatchObject({ user: userOf("usr_1") });
 });
 
+test("a batch is cancelled with the last of its requests, and is not sent if all have left", async () => {
+  const { server, get } = await start({ batchGetUsers: vi.fn(() => new Promise(() => {})) });
+  const contexts = [contextOf("a"), contextOf("b")];
+  const readAll = () => Promise.all(contexts.map((one) => get("usr_1", one).catch((e) => e.code)));
+  const codes = readAll();
+  await expect.poll(() => server.batchGetUsers).toHaveBeenCalledOnce();
+  for (const context of contexts) context.cancel(new DomainError("canceled", "CANCELED", "left"));
+  expect(await codes).toEqual(["canceled", "canceled"]);
+  await expect.poll(() => server.batchGetUsers.mock.calls[0][1].cancellation).toBeDefined();
+
+  expect(await readAll()).toEqual(["canceled", "canceled"]);
+  await new Promise(setImmediate);
+  await get("usr_1");
+  expect(server.batchGetUsers).toHaveBeenCalledOnce();
+});
+
+test("a request's id is sent once, and reads go alone if their ids need too long a header", async () => {
+  const { server, get } = await start();
+  const contexts = Array.from({ length: 100 }, (_, n) => contextOf(`${n}`.padEnd(128, "x")));
+  await Promise.all(contexts.map(() => get("usr_1", contexts[0])));
+  await Promise.all(contexts.map((context) => get("usr_1", context)));
+  const sent = server.batchGetUsers.mock.calls.map(([, context]) => context.joinedRequestIds);
+  expect(sent).toEqual([contexts[0].requestId]);
+  expect(server.getUser).toHaveBeenCalledTimes(100);
+});
+
 test.each([
   ["unimplemented", 1],
   ["permission_denied", 2],
