@@ -16,7 +16,8 @@ const UNIMPLEMENTED_PAUSE_MS = 60_000;
 // Every call ends sooner than this, so a later deadline needs no timer.
 const LONGEST_CALL_MS = 60_000;
 // Many gRPC servers allow 8 KiB for a call's metadata, and the caller's identity may take half.
-const MAX_JOINED_IDS_LENGTH = 3000;
+// This is enough for a full batch of UUIDs.
+const MAX_JOINED_IDS_LENGTH = 3700;
 
 /**
  * Makes a client of the user service join its concurrent `getUser` calls. A client of any other

@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { create } from "@bufbuild/protobuf";
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
@@ -121,6 +122,13 @@ test("a request's id is sent once, and reads go alone if their ids need too long
   const sent = server.batchGetUsers.mock.calls.map(([, context]) => context.joinedRequestIds);
   expect(sent).toEqual([contexts[0].requestId]);
   expect(server.getUser).toHaveBeenCalledTimes(100);
+});
+
+test("100 requests with the usual ids share one call", async () => {
+  const { server, get } = await start();
+  await Promise.all(Array.from({ length: 100 }, () => get("usr_1", contextOf(randomUUID()))));
+  expect(server.batchGetUsers).toHaveBeenCalledOnce();
+  expect(server.getUser).not.toHaveBeenCalled();
 });
 
 test.each([
