@@ -4,11 +4,13 @@ import pg from "pg";
 import type { Host } from "../connection-string/hosts.js";
 import type { ConnectionOptions } from "../connection-string/options.js";
 
-/** pg's client, with the members that its types leave out. */
+/** pg's client, with the members that its types leave out and one of our own. */
 export type PgClient = pg.Client & {
   readonly processID: number;
   readonly secretKey: number;
   getStartupConf(): Record<string, string>;
+  /** The error that ended the connection, if it has ended. `logIn` sets it. */
+  lostBy?: Error;
 };
 
 const METHOD_OF_REQUEST = {
@@ -44,9 +46,10 @@ export async function logIn(
     },
   }) as PgClient;
   client.getStartupConf = () => ({ user: options.user, database: options.database, ...startup });
-  // An error event without a listener would crash the process. It can be ignored here, because a
-  // lost connection also fails its statement.
-  client.on("error", () => {});
+  // An error event without a listener would crash the process.
+  client.on("error", (error) => {
+    client.lostBy ??= error;
+  });
   try {
     await Promise.race([watchAuthentication(client, options, canBind), client.connect()]);
     return client;

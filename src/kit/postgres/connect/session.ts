@@ -62,13 +62,16 @@ export async function openSession(
     // A pooler gives its clients an invented process id, which differs from the server's.
     const pooled = facts.pid !== client.processID;
     const encryption = socket instanceof TLSSocket ? "tls" : "cleartext";
-    return {
+    const session: Session = {
       client,
       pooled,
       localSettings: await applySettings(client, options, pooled),
       tookLastSlot: !pooled && (await tookLastSlot(client)),
       openCancelSocket: (cancelSignal) => openSocket(host, encryption, options.tls, cancelSignal),
     };
+    // A shutdown error can arrive in the same packet as the last reply, and then fails no statement.
+    if (client.lostBy !== undefined) throw client.lostBy;
+    return session;
   } catch (error) {
     void client.end();
     throw error;
