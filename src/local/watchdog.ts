@@ -11,7 +11,7 @@ export function whenWeDie(script: string, ...args: string[]): () => void {
     stdio: ["pipe", "ignore", "ignore"],
     detached: true,
   });
-  // Windows has no /bin/sh, and so no watchdog.
+  // Errors are ignored, so that a system without /bin/sh, such as Windows, runs without a watchdog.
   shell.on("error", () => {}).stdin.on("error", () => {});
   shell.unref();
   (shell.stdin as Socket).unref();

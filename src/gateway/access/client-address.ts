@@ -61,7 +61,8 @@ export function createClientFinder(policy: NetworkPolicy): (request: HttpRequest
       hasUnknownRelay = earlier === undefined;
       address = earlier ?? address;
     }
-    // A bare proxy_pass in nginx adds no header. It can be recognized only by its use of HTTP/1.0.
+    // By default, nginx forwards a request without a header that names the client, so an outside
+    // client would look internal. The only sign of such a proxy is that it speaks HTTP/1.0.
     const isBareProxy = request.httpVersion === "1.0" || request.httpVersionMajor === 0;
     const addressCounts = !hasUnknownRelay && !isBareProxy && !isFromForeignPage(request);
     return {

@@ -36,7 +36,7 @@ export interface OpenJobsOptions extends Omit<JobWiring, "store" | "principal"> 
 export interface JobRunner {
   readonly jobs: Jobs;
   readonly runJobs: RunJobs;
-  /** `api` is the service's own Api, wrapped in its validation and middleware. */
+  /** Starts running jobs. `api` holds the service's handlers, with its validation and middleware. */
   start(api: object): Promise<void>;
   /** Waits for the running jobs. It may be called more than once. */
   stop(): Promise<unknown>;

@@ -11,8 +11,8 @@ import type { serverSettings } from "./settings.js";
 const PROBE_PAGE = /^\/(health|healthz|readyz)\/?$/;
 const PROBE_RPC = "/grpc.health.v1.Health/Check";
 
-// This is a property and not a WeakSet, because an HTTP/2 request exposes only a proxy of its
-// socket.
+// The mark is a property of the socket. A WeakSet of sockets would not work, because an HTTP/2
+// request exposes only a Proxy of its socket, which is a different object.
 const IS_ADMITTED = Symbol("isAdmitted");
 type MarkedSocket = Socket & { [IS_ADMITTED]?: boolean };
 

@@ -22,7 +22,7 @@ import { isOutputOnly } from "../rest/routes/fields.js";
 import { declaresRules, holdsRules } from "./declared.js";
 
 export interface Rule {
-  /** The field, oneof or message that declares it. */
+  /** The name of the field, oneof or message that declares this rule. */
   readonly owner: string;
   /** The descriptor to validate the message with. */
   readonly schema: DescMessage;

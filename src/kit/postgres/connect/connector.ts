@@ -57,8 +57,8 @@ export function createConnector(
             return { ...session, avoidHost: () => avoid(host, address) };
           } catch (error) {
             // As in libpq, an error from the server ends the search, unless the server is starting
-            // or stopping. Class 08 does not end it either, because a pooler sends that when its
-            // server is down.
+            // or stopping. A connection error (SQLSTATE class 08) does not end it either, because a
+            // pooler such as PgBouncer sends one when its server is down.
             const refused =
               error instanceof pg.DatabaseError && !/^(08|57P)/.test(error.code ?? "");
             if (refused && !host.guessed) throw error;

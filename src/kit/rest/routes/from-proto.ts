@@ -203,7 +203,10 @@ function accessOf(options: Rest, service: DescService, method: string): MethodAc
   );
 }
 
-/** The default scopes of the package `shop.v1` are `shop:read` and `shop:write`. */
+/**
+ * Derives a route's scope from its proto package. In `shop.v1`, for example, GET and HEAD need
+ * `shop:read`, and other methods need `shop:write`.
+ */
 function defaultScope(service: DescService, method: string): string {
   const name = service.file.proto.package.replace(/(^|\.)v\d+[a-z\d]*$/, "");
   const isRead = method === "GET" || method === "HEAD";

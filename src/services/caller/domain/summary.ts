@@ -65,7 +65,7 @@ export function summaryTooSlow(): DomainError {
 }
 
 function checkWindow(since: string, until: string): void {
-  // Both come in parseInstant's fixed format, so they can be compared as strings.
+  // parseInstant writes every time in one fixed format, so text order is also time order.
   if (since >= until) {
     throw invalidInput({ field: "since", message: "must be before until, which defaults to now" });
   }
